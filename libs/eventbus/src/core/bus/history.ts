@@ -1,0 +1,54 @@
+import type { HistoryOptions } from '../config/bus-options.js';
+import * as rule from '../config/rules.js';
+import type { BusEvent } from '../event.js';
+import { Pattern } from '../pattern.js';
+import { Fifo } from '../util/fifo.js';
+
+export interface HistoryQuery {
+  /** Only events published at or after this time. */
+  since?: Date | number;
+  /** Only the newest so many. */
+  limit?: number;
+}
+
+const historyQuery = rule.shape<{ since?: number; limit?: number }>({
+  since: (value, path) => rule.number(0)(rule.isObject(value) ? Number(value) : value, path),
+  limit: rule.integer(1),
+});
+
+/** The memory engine's recent events. Old ones are let go on the next write or read, so it needs no timer. */
+export class History {
+  private readonly events = new Fifo<BusEvent>();
+  private readonly maxEvents: number;
+  private readonly retentionMs: number;
+
+  constructor({ maxEvents = 10_000, retentionMs = 3_600_000 }: HistoryOptions) {
+    this.maxEvents = maxEvents;
+    this.retentionMs = retentionMs;
+  }
+
+  add(event: BusEvent): void {
+    if (this.events.size >= this.maxEvents) this.events.shift();
+    this.events.push(event);
+    this.forgetOld(event.timestamp);
+  }
+
+  /** Oldest first. */
+  read(patternText: string, query: HistoryQuery, tenant?: string): BusEvent[] {
+    const pattern = Pattern.parse(patternText);
+    const { since = 0, limit = Infinity } = historyQuery(query, 'query');
+    this.forgetOld(Date.now());
+    return [...this.events]
+      .filter(
+        (event) =>
+          event.timestamp >= since &&
+          (tenant === undefined || event.tenant === tenant) &&
+          pattern.matches(event.channel),
+      )
+      .slice(-limit);
+  }
+
+  private forgetOld(now: number): void {
+    while (now - (this.events.peek()?.timestamp ?? now) > this.retentionMs) this.events.shift();
+  }
+}

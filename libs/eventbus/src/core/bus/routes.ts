@@ -1,0 +1,55 @@
+import { checkChannel } from '../pattern.js';
+import type { Subscriber } from '../subscribers/subscriber.js';
+import { BoundedCache } from '../util/bounded-cache.js';
+import type { ChannelCounts } from './counters.js';
+import type { EngineLink } from './engine-link.js';
+import type { BusRuntime } from './runtime.js';
+
+const MAX_ROUTES = 20_000;
+
+/** All that a publish needs to know about its channel. */
+export interface Route {
+  readonly link: EngineLink;
+  /** Who listens in memory. Empty when the route leads to a broker. */
+  readonly subscribers: readonly Subscriber[];
+  readonly counts: ChannelCounts;
+  /** Which subscriber is offered the next event first, under `rotateSubscribers`. */
+  turn: number;
+}
+
+/** Checks, routes and matches a channel once, so that the next publish on it is one lookup. */
+export class Routes {
+  private readonly cache = new BoundedCache<string, Route>(MAX_ROUTES);
+  private readonly tenantCache = new BoundedCache<string, Route>(MAX_ROUTES);
+
+  constructor(private readonly bus: BusRuntime) {}
+
+  get(channel: string, tenant: string | undefined): Route {
+    if (tenant === undefined || !this.bus.router.dependsOnTenant) {
+      return this.cache.get(channel) ?? this.add(this.cache, channel, channel, undefined);
+    }
+    checkChannel(channel);
+    const key = `${channel} ${tenant}`;
+    return this.tenantCache.get(key) ?? this.add(this.tenantCache, key, channel, tenant);
+  }
+
+  /** Call it when the subscribers have changed. */
+  clear(): void {
+    this.cache.clear();
+    this.tenantCache.clear();
+  }
+
+  private add(
+    cache: BoundedCache<string, Route>,
+    key: string,
+    channel: string,
+    tenant: string | undefined,
+  ): Route {
+    checkChannel(channel);
+    const link = this.bus.router.engineFor(channel, tenant);
+    const subscribers = link.engine ? [] : this.bus.registry.listeningTo(channel);
+    const route = { link, subscribers, counts: this.bus.channels.countsOf(channel), turn: 0 };
+    cache.set(key, route);
+    return route;
+  }
+}

@@ -1,0 +1,18 @@
+import * as rule from '../config/rules.js';
+import type { Codec } from './codec.js';
+import { SocleCodec } from './socle-codec.js';
+
+const CODECS = {
+  socle: (): Codec => new SocleCodec(),
+};
+
+export type CodecName = keyof typeof CODECS;
+
+export const codecRule = rule.objectOr(
+  rule.implementing<Codec>('encode', 'decode'),
+  rule.oneOf(Object.keys(CODECS) as CodecName[], ', or a codec of your own'),
+);
+
+export function createCodec(choice: CodecName | Codec = 'socle'): Codec {
+  return typeof choice === 'string' ? CODECS[choice]() : choice;
+}

@@ -1,0 +1,119 @@
+/** Every failure the bus can report. docs/errors.md gives the remedy for each. */
+export type EventBusErrorCode =
+  | 'INVALID_CHANNEL'
+  | 'INVALID_PATTERN'
+  | 'INVALID_OPTION'
+  | 'INVALID_PAYLOAD'
+  | 'MISSING_HANDLER'
+  | 'MISSING_PEER'
+  | 'DUPLICATE_WORKER'
+  | 'WORKER_NOT_FOUND'
+  | 'UNSUPPORTED'
+  | 'BUS_NOT_STARTED'
+  | 'BUS_DRAINED'
+  | 'BUS_STOPPED'
+  | 'SUBSCRIPTION_CLOSED'
+  | 'QUEUE_FULL'
+  | 'NO_SUBSCRIBER'
+  | 'ABORTED'
+  | 'HANDLER_TIMEOUT'
+  | 'NON_RETRYABLE'
+  | 'DECODE_FAILED'
+  | 'VALIDATION_FAILED'
+  | 'FORWARD_FAILED'
+  | 'DEAD_LETTER_NOT_FOUND'
+  | 'ENGINE_UNAVAILABLE'
+  | 'AUTHENTICATION_FAILED'
+  | 'TOPIC_NOT_FOUND'
+  | 'EVENT_TOO_LARGE'
+  | 'PUBLISH_TIMEOUT'
+  | 'PUBLISH_FAILED';
+
+export interface EventBusErrorOptions {
+  cause?: unknown;
+  /** Whether the same call may succeed later. By default this follows from the code. */
+  retryable?: boolean;
+  subscribers?: readonly string[];
+}
+
+/** The codes that say the input itself is wrong, so that no later attempt can do better. */
+const PERMANENT: ReadonlySet<EventBusErrorCode> = new Set([
+  'INVALID_CHANNEL',
+  'INVALID_PATTERN',
+  'INVALID_OPTION',
+  'INVALID_PAYLOAD',
+  'NON_RETRYABLE',
+  'DECODE_FAILED',
+  'VALIDATION_FAILED',
+  'EVENT_TOO_LARGE',
+]);
+
+/** The base of every error that the bus throws. */
+export class EventBusError extends Error {
+  override name = 'EventBusError';
+  readonly code: EventBusErrorCode;
+  /** When false, a handler that throws this error is not retried. */
+  readonly retryable: boolean;
+  /** Who missed the event, for `QUEUE_FULL`, `BUS_DRAINED` and `FORWARD_FAILED`. */
+  readonly subscribers?: readonly string[];
+
+  constructor(code: EventBusErrorCode, message: string, options: EventBusErrorOptions = {}) {
+    super(message, 'cause' in options ? { cause: options.cause } : undefined);
+    this.code = code;
+    this.retryable = options.retryable ?? !PERMANENT.has(code);
+    if (options.subscribers) this.subscribers = options.subscribers;
+  }
+}
+
+/** Throw this from a handler to make the event a dead letter at once. */
+export class NonRetryableError extends EventBusError {
+  override name = 'NonRetryableError';
+
+  constructor(message: string, options: { cause?: unknown } = {}) {
+    super('NON_RETRYABLE', message, options);
+  }
+}
+
+/** What is kept of a thrown value: plain, bounded text that any store can hold. */
+export interface ErrorInfo {
+  name: string;
+  message: string;
+  code?: string;
+  stack?: string;
+}
+
+const MAX_MESSAGE_LENGTH = 2_000;
+const MAX_STACK_LENGTH = 8_000;
+
+/** Reads any thrown value, and never throws itself. */
+export function describeError(thrown: unknown): ErrorInfo {
+  try {
+    const { name, message, code, stack } = Object(thrown) as Record<string, unknown>;
+    const text = typeof message === 'string' ? message : describeValue(thrown);
+    return {
+      name: typeof name === 'string' ? name.slice(0, 200) : 'Error',
+      message: text.slice(0, MAX_MESSAGE_LENGTH),
+      ...(typeof code === 'string' && { code: code.slice(0, 200) }),
+      ...(typeof stack === 'string' && { stack: stack.slice(0, MAX_STACK_LENGTH) }),
+    };
+  } catch {
+    return { name: 'Error', message: 'A value was thrown that cannot be printed' };
+  }
+}
+
+function describeValue(value: unknown): string {
+  return typeof value === 'object' && value !== null ? JSON.stringify(value) : String(value);
+}
+
+export function messageOf(thrown: unknown): string {
+  return describeError(thrown).message;
+}
+
+/** Goes by shape, not by class, so that it holds when an app has loaded both the ESM and the CommonJS build. */
+export function isPermanent(thrown: unknown): boolean {
+  const error = thrown as Partial<EventBusError> | null | undefined;
+  return error?.retryable === false && error.code !== undefined && EVENT_BUS_ERROR in error;
+}
+
+const EVENT_BUS_ERROR = Symbol.for('socle-eventbus.error');
+Object.defineProperty(EventBusError.prototype, EVENT_BUS_ERROR, { value: true });

@@ -1,0 +1,195 @@
+import type { Claim, IncomingRecord, Reader, ReaderStatus, Sink } from '../../engines/contract.js';
+import type { EngineLink } from '../bus/engine-link.js';
+import type { BusRuntime } from '../bus/runtime.js';
+import { messageOf } from '../errors.js';
+import type { BusEvent } from '../event.js';
+import { quote } from '../logger.js';
+import { Delivery, type Origin } from '../subscribers/delivery.js';
+import type { Subscriber } from '../subscribers/subscriber.js';
+import { deferred, ignorable, isThenable, noop, RESOLVED } from '../util/async.js';
+import { Fifo } from '../util/fifo.js';
+import { PartitionClaim } from './partition-claim.js';
+import { undecodedEvent } from './undecoded.js';
+
+export interface FeedStatus extends Omit<ReaderStatus, 'state'> {
+  readonly engine: string;
+  readonly group?: string;
+  readonly state: ReaderStatus['state'] | 'closed';
+  /** How many partitions it owns. */
+  readonly partitions: number;
+}
+
+/** Brings one broker's records to one subscriber: it decodes, matches, and shares the queue among partitions. */
+export class Feed implements Sink {
+  /** Resolves when the engine is reading for the subscriber. */
+  readonly ready: Promise<void>;
+  /** Settles with `ready`, or resolves at a failure that will be retried. */
+  readonly firstTry: Promise<void>;
+  readonly keep: Origin['keep'];
+  readonly maxUncommitted: number;
+  /** How many open records one claim may have, so that a stuck or early partition leaves room for the rest. */
+  share = 0;
+
+  private readonly claims = new Set<PartitionClaim<unknown>>();
+  private readonly line = new Fifo<PartitionClaim<unknown>>();
+  private readonly closing = new AbortController();
+  private subscribing?: Promise<unknown>;
+  private reader?: Reader;
+  private error?: string;
+  private isAdmitting = false;
+  private isSealed = false;
+  private closed?: Promise<void>;
+
+  constructor(
+    readonly subscriber: Subscriber,
+    readonly link: EngineLink,
+    readonly group: string | undefined,
+    private readonly bus: BusRuntime,
+  ) {
+    this.maxUncommitted = subscriber.spec.options.maxUncommitted ?? 50_000;
+    this.keep = group === undefined ? undefined : bus.deadLetters.durableKeeper(link, group);
+    const stumbled = deferred();
+    this.ready = ignorable(this.open(stumbled.resolve));
+    this.firstTry = ignorable(Promise.race([this.ready, stumbled.promise]));
+  }
+
+  get isDecoding(): boolean {
+    for (const claim of this.claims) if (claim.isDecoding) return !this.isSealed;
+    return false;
+  }
+
+  status(): FeedStatus {
+    const { reader, error, closed } = this;
+    const state = closed ? 'closed' : error === undefined ? 'joining' : 'crashed';
+    const status = reader && !closed ? reader.status() : ({ state, error } as const);
+    return { engine: this.link.name, group: this.group, partitions: this.claims.size, ...status };
+  }
+
+  deliver(record: IncomingRecord): void {
+    if (this.closed) return;
+    // Only a native source decodes asynchronously, and those are all durable.
+    const delivery = this.read(record, this.link.origin) as Delivery | undefined;
+    if (delivery) void this.subscriber.offer(delivery, true);
+  }
+
+  claim<Position>(onProgress?: () => void): Claim<Position> {
+    const claim = new PartitionClaim<Position>(this, onProgress);
+    this.claims.add(claim);
+    this.divideQueue();
+    if (this.closed) claim.revoke();
+    else if (this.isSealed) void claim.release();
+    return claim;
+  }
+
+  lost(count: number): void {
+    this.link.counts.dropped.lost += count;
+    const message = `Engine ${quote(this.link.name)} removed ${count} record(s) before ${quote(this.subscriber.name)} had handled them.`;
+    this.bus.log.repeated('error', `lost ${this.subscriber.name}`, message);
+  }
+
+  forget(claim: PartitionClaim<unknown>): void {
+    this.claims.delete(claim);
+    this.divideQueue();
+  }
+
+  /** Gives a claim its turn at the queue, if it has something to admit. */
+  lineUp(claim: PartitionClaim<unknown>): void {
+    if (claim.isInLine || !claim.canAdmit) return;
+    claim.isInLine = true;
+    this.line.push(claim);
+    this.admit();
+  }
+
+  /** Fills the queue, one record from each claim in turn. */
+  admit(): void {
+    if (this.line.size === 0 || this.isAdmitting) return;
+    this.isAdmitting = true;
+    while (this.line.size > 0 && this.subscriber.hasRoom) {
+      const claim = this.line.shift()!;
+      if (claim.canAdmit) claim.admitOne();
+      if (claim.canAdmit) this.line.push(claim);
+      else claim.isInLine = false;
+    }
+    this.isAdmitting = false;
+  }
+
+  /** Decodes a record. Undefined means that it is not for this subscriber. */
+  read(record: IncomingRecord, origin: Origin): Delivery | undefined | Promise<Delivery | undefined> {
+    try {
+      const event = this.link.decodeFor(this.subscriber, record);
+      if (!isThenable<BusEvent>(event)) return this.deliveryOf(event, record, origin);
+      return Promise.resolve(event).then(
+        (decoded) => this.deliveryOf(decoded, record, origin),
+        (error: unknown) => undecodable(record, origin, error),
+      );
+    } catch (error) {
+      return undecodable(record, origin, error);
+    }
+  }
+
+  /** Takes no more records. What has been started, and all before it, still runs. */
+  seal(): void {
+    this.isSealed = true;
+    for (const claim of this.claims) void claim.release();
+    if (!this.link.isDurable) void this.close();
+  }
+
+  /** Commits and stops reading. It never rejects. */
+  close(): Promise<void> {
+    return (this.closed ??= RESOLVED.then(async () => {
+      this.closing.abort();
+      for (const claim of this.claims) claim.revoke();
+      await this.link.release(`The reader of ${quote(this.subscriber.name)}`, async () => {
+        await this.subscribing?.catch(noop);
+        await this.reader?.close();
+      });
+    }));
+  }
+
+  private async open(onRetry: () => void): Promise<void> {
+    const { link, group, subscriber, closing } = this;
+    const { patterns, options, native } = subscriber.spec;
+    const request = {
+      subscriber: subscriber.name,
+      patterns,
+      group,
+      startFrom: options.startFrom ?? 'latest',
+      native: native?.selection,
+    };
+    await link.connected;
+    await this.bus.registry.groups.warnIfRenamed(this);
+    const subscribe = async (): Promise<void> => {
+      if (!closing.signal.aborted) this.reader = await link.engine!.subscribe(request, this);
+    };
+    await link.keepTrying(
+      () => (this.subscribing = subscribe()),
+      closing.signal,
+      (error, willRetry) => {
+        this.error = messageOf(error);
+        if (willRetry) onRetry();
+      },
+    );
+  }
+
+  private deliveryOf(event: BusEvent, record: IncomingRecord, origin: Origin): Delivery | undefined {
+    const { subscriber } = this;
+    if (!subscriber.spec.native && !(subscriber.matches(event.channel) && subscriber.sees(event)))
+      return undefined;
+    this.link.counts.delivered++;
+    this.bus.channels.countsOf(event.channel).delivered++;
+    const delivery = new Delivery(event, origin, record);
+    delivery.redriven = record.redriven === true;
+    return delivery;
+  }
+
+  private divideQueue(): void {
+    this.share =
+      Math.ceil(this.subscriber.capacity / Math.max(1, this.claims.size)) + this.subscriber.parallelism;
+  }
+}
+
+function undecodable(record: IncomingRecord, origin: Origin, error: unknown): Delivery {
+  const delivery = new Delivery(undecodedEvent(record), origin, record);
+  delivery.verdict = { reason: 'undecodable', error };
+  return delivery;
+}

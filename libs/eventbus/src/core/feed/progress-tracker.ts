@@ -1,0 +1,39 @@
+import { Fifo } from '../util/fifo.js';
+
+/**
+ * Decides what may be committed: the last position with nothing unfinished at or before it. It goes
+ * by arrival order and never does arithmetic on positions, so gaps in a log do not stall it.
+ */
+export class ProgressTracker<Position> {
+  progress: Position | undefined = undefined;
+  /** The ticket of the first unfinished record, or of the next record if all are finished. */
+  firstOpen = 0;
+  private readonly positions = new Fifo<Position>();
+  private readonly finished = new Fifo<boolean>();
+
+  /** How many records `progress` has not passed. */
+  get size(): number {
+    return this.positions.size;
+  }
+
+  /** Returns the record's ticket. Tickets count up from 0. */
+  add(position: Position): number {
+    this.positions.push(position);
+    this.finished.push(false);
+    return this.firstOpen + this.positions.size - 1;
+  }
+
+  /** Returns whether `progress` moved. */
+  finish(ticket: number): boolean {
+    if (ticket !== this.firstOpen) {
+      if (ticket > this.firstOpen) this.finished.set(ticket - this.firstOpen, true);
+      return false;
+    }
+    do {
+      this.progress = this.positions.shift();
+      this.finished.shift();
+      this.firstOpen++;
+    } while (this.finished.peek());
+    return true;
+  }
+}

@@ -1,0 +1,113 @@
+import type { HistoryQuery } from './bus/history.js';
+import type { PublishOptions } from './bus/publish-options.js';
+import type { PublishResult } from './bus/publisher.js';
+import type { BusRuntime } from './bus/runtime.js';
+import type { Channel, PayloadOf } from './channel-types.js';
+import { isObject } from './config/rules.js';
+import type { QueueOptions } from './config/worker-options.js';
+import type { DeadLetters } from './dead-letters/dead-letter.js';
+import { EventBusError } from './errors.js';
+import type { BusEvent } from './event.js';
+import { quote } from './logger.js';
+import {
+  subscribe,
+  type EventHandler,
+  type PullSubscription,
+  type SubscribeOptions,
+  type Subscription,
+} from './subscribers/subscription.js';
+import { ignorable } from './util/async.js';
+
+/** Publishing, subscribing, history and dead letters: for the whole bus, or confined to one tenant. */
+export class ScopedBus {
+  readonly deadLetters: DeadLetters;
+  // Truly private, so that neither a tenant's code nor a logger can reach the rest of the bus.
+  readonly #runtime: BusRuntime;
+  readonly #tenant: string | undefined;
+
+  /** @internal */
+  constructor(runtime: BusRuntime, tenant?: string) {
+    this.#runtime = runtime;
+    this.#tenant = tenant;
+    const desk = runtime.deadLetterDesk;
+    this.deadLetters = {
+      list: (filter) => desk.list(filter, tenant),
+      redrive: (id) => desk.redrive(id, tenant),
+      discard: (id) => desk.discard(id, tenant),
+    };
+  }
+
+  /**
+   * Resolves when the engine has the event: queued in memory, or acknowledged by the broker.
+   * It is safe not to await it. A failure is then logged and counted.
+   */
+  publish<C extends Channel>(channel: C, payload: PayloadOf<C>, options?: PublishOptions): Promise<void> {
+    if (this.#tenant === undefined) return this.#runtime.publisher.publish(channel, payload, options);
+    return (
+      this.#refusal(options) ?? this.#runtime.publisher.publish(channel, payload, this.#asTenant(options))
+    );
+  }
+
+  /** Like `publish`, but tells how far the event got. A full queue shows in `failedCount` instead of rejecting. */
+  publishAsync<C extends Channel>(
+    channel: C,
+    payload: PayloadOf<C>,
+    options?: PublishOptions,
+  ): Promise<PublishResult> {
+    return (
+      this.#refusal(options) ??
+      this.#runtime.publisher.publishAsync(channel, payload, this.#asTenant(options))
+    );
+  }
+
+  /** Queues matching events for `take()`, `poll()` or `for await`. */
+  subscribe<T = unknown>(pattern: string, options?: QueueOptions): PullSubscription<T>;
+  /** Calls the handler for each matching event: from a queue, or inline with `{ sync: true }`. */
+  subscribe<T = unknown>(
+    pattern: string,
+    handler: EventHandler<T>,
+    options?: SubscribeOptions<T>,
+  ): Subscription;
+  subscribe(pattern: string, ...args: unknown[]): Subscription {
+    return subscribe(this.#runtime, this.#tenant, pattern, args);
+  }
+
+  /** The same as `subscribe`. */
+  get subscribePattern(): this['subscribe'] {
+    return this.subscribe.bind(this);
+  }
+
+  /** Idempotent. */
+  unsubscribe(subscription: Subscription | string): void {
+    const id = typeof subscription === 'string' ? subscription : subscription.id;
+    const { registry } = this.#runtime;
+    const found = registry.all().find(({ spec }) => spec.id === id && spec.kind !== 'worker');
+    if (found && (this.#tenant === undefined || found.spec.tenant === this.#tenant)) registry.remove(found);
+  }
+
+  /** Recent events of the memory engine, oldest first. It needs the `history` option. */
+  history<T = unknown>(pattern: string, query: HistoryQuery = {}): BusEvent<T>[] {
+    const { history } = this.#runtime;
+    if (!history)
+      throw new EventBusError('UNSUPPORTED', 'No history is kept. Set the history option to true.');
+    return history.read(pattern, query, this.#tenant) as BusEvent<T>[];
+  }
+
+  #asTenant(options: PublishOptions = {}): PublishOptions {
+    // Malformed options go on as they are, for `publish` to refuse.
+    return this.#tenant !== undefined && isObject(options) ? { ...options, tenant: this.#tenant } : options;
+  }
+
+  #refusal(options: PublishOptions | undefined): Promise<never> | undefined {
+    const tenant = this.#tenant;
+    if (tenant === undefined || (options?.tenant ?? tenant) === tenant) return undefined;
+    const error = new EventBusError(
+      'INVALID_OPTION',
+      `The bus of tenant ${quote(tenant)} cannot publish as another tenant.`,
+    );
+    return ignorable(Promise.reject(this.#runtime.publisher.refuse(error)));
+  }
+}
+
+/** A view of the bus that publishes as one tenant, and sees only that tenant's events, history and dead letters. */
+export type TenantBus = ScopedBus;

@@ -1,0 +1,69 @@
+import { performance } from 'node:perf_hooks';
+import type { BatchOptions, RateLimitOptions } from '../config/worker-options.js';
+import { Fifo } from '../util/fifo.js';
+
+/** Holds handlers back for a while. A gate that says no sets one timer, and wakes the worker when it ends. */
+abstract class Gate {
+  private timer?: NodeJS.Timeout;
+
+  constructor(private readonly wake: () => void) {}
+
+  /** Forgets the wait, so that a worker with nothing to do has no timer. */
+  reset(): void {
+    clearTimeout(this.timer);
+    this.timer = undefined;
+  }
+
+  protected wakeAfter(ms: number, onTime?: () => void): false {
+    this.timer ??= setTimeout(() => {
+      this.timer = undefined;
+      onTime?.();
+      this.wake();
+    }, Math.ceil(ms));
+    return false;
+  }
+}
+
+/** A sliding window, so no burst at the edge of a period can double the rate. */
+export class RateGate extends Gate {
+  private readonly starts = new Fifo<number>();
+
+  constructor(
+    private readonly limit: RateLimitOptions,
+    wake: () => void,
+  ) {
+    super(wake);
+  }
+
+  allows(): boolean {
+    const windowStart = performance.now() - (this.limit.perMs ?? 1_000);
+    while ((this.starts.peek() ?? Infinity) <= windowStart) this.starts.shift();
+    return this.starts.size < this.limit.max || this.wakeAfter(this.starts.peek()! - windowStart);
+  }
+
+  count(): void {
+    this.starts.push(performance.now());
+  }
+}
+
+/** Lets a batch go when it is full, or has waited `waitMs`. */
+export class BatchGate extends Gate {
+  private isDue = false;
+
+  constructor(
+    readonly options: BatchOptions,
+    wake: () => void,
+  ) {
+    super(wake);
+  }
+
+  allows(queued: number): boolean {
+    const { size, waitMs = 0 } = this.options;
+    return queued >= size || waitMs === 0 || this.isDue || this.wakeAfter(waitMs, () => (this.isDue = true));
+  }
+
+  override reset(): void {
+    super.reset();
+    this.isDue = false;
+  }
+}

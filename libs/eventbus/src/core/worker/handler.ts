@@ -1,0 +1,27 @@
+import type { BusEvent } from '../event.js';
+import { isThenable } from '../util/async.js';
+import type { WorkerContext } from './context.js';
+
+/** A batch handler gets arrays in the first two places. */
+export type Handler = (payload: unknown, event: BusEvent | BusEvent[], context: WorkerContext) => unknown;
+
+interface Observable {
+  pipe: unknown;
+  subscribe(observer: { error(error: unknown): void; complete(): void }): { unsubscribe(): void };
+}
+
+/** What has to settle before a handler's outcome is known, or undefined if it is known already. */
+export function completionOf(result: unknown, context: WorkerContext): Promise<unknown> | undefined {
+  if (result instanceof Promise) return result;
+  if (isThenable(result)) return Promise.resolve(result);
+  if (!isObservable(result)) return undefined;
+  return new Promise<void>((resolve, reject) => {
+    const subscription = result.subscribe({ error: reject, complete: resolve });
+    context.signal.addEventListener('abort', () => subscription.unsubscribe());
+  });
+}
+
+export function isObservable(value: unknown): value is Observable {
+  const candidate = value as Partial<Observable> | null | undefined;
+  return typeof candidate?.subscribe === 'function' && typeof candidate.pipe === 'function';
+}

@@ -1,0 +1,124 @@
+import type { Delivery } from '../subscribers/delivery.js';
+import { Fifo } from '../util/fifo.js';
+
+/** A key that is in use: running, backing off or being dead-lettered. Keys that only wait have no lane. */
+export interface Lane {
+  readonly key: string;
+  /** How many deliveries hold it. More than one only within a batch. */
+  holders: number;
+  parked: Fifo<Delivery> | undefined;
+}
+
+/**
+ * Decides what may run. Deliveries wait in one line; one that reaches the front while its key is in
+ * use is parked behind that key, so it blocks nobody else. All but `remove` is O(1) per delivery.
+ */
+export class LaneQueue {
+  size = 0;
+  private readonly waiting = new Fifo<Delivery>();
+  /** Deliveries that have had their turn in line, and hold their lane if they have a key. */
+  private readonly ready = new Fifo<Delivery>();
+  private readonly lanes = new Map<string, Lane>();
+
+  push(delivery: Delivery): void {
+    this.waiting.push(delivery);
+    this.size++;
+  }
+
+  /** The delivery that is next in line, whether or not it may run. */
+  peek(): Delivery | undefined {
+    return this.ready.peek() ?? this.waiting.peek();
+  }
+
+  /** The next delivery that may run. Unless it ends before the next call, the caller must `hold` it. */
+  next(joinable?: ReadonlySet<Lane>): Delivery | undefined {
+    let delivery = this.ready.shift();
+    while (delivery === undefined) {
+      delivery = this.waiting.shift();
+      if (delivery === undefined) return undefined;
+      const lane =
+        delivery.laneKey === undefined || this.lanes.size === 0
+          ? undefined
+          : this.lanes.get(delivery.laneKey);
+      if (lane !== undefined && !joinable?.has(lane)) {
+        (lane.parked ??= new Fifo()).push(delivery);
+        delivery = undefined;
+      }
+    }
+    this.size--;
+    return delivery;
+  }
+
+  /** Up to `size` deliveries, all held. Several may share a key, in their order. */
+  nextBatch(size: number): Delivery[] {
+    const batch: Delivery[] = [];
+    const lanes = new Set<Lane>();
+    while (batch.length < size && !(batch.length > 0 && this.peek()?.alone)) {
+      const delivery = this.next(lanes);
+      if (delivery === undefined) break;
+      this.hold(delivery);
+      batch.push(delivery);
+      if (delivery.alone) break;
+      const { lane } = delivery;
+      if (lane === undefined) continue;
+      lanes.add(lane);
+      for (let follower; batch.length < size && (follower = lane.parked?.shift()); this.size--) {
+        this.hold(follower);
+        batch.push(follower);
+      }
+    }
+    return batch;
+  }
+
+  /** Keeps later deliveries of this key back until `release`. Idempotent. */
+  hold(delivery: Delivery): void {
+    const key = delivery.laneKey;
+    if (key === undefined || delivery.lane !== undefined) return;
+    let lane = this.lanes.get(key);
+    if (lane === undefined) this.lanes.set(key, (lane = { key, holders: 0, parked: undefined }));
+    lane.holders++;
+    delivery.lane = lane;
+  }
+
+  release(delivery: Delivery): void {
+    const { lane } = delivery;
+    if (lane === undefined) return;
+    delivery.lane = undefined;
+    if (--lane.holders > 0) return;
+    const successor = lane.parked?.shift();
+    if (successor === undefined) {
+      this.lanes.delete(lane.key);
+    } else {
+      lane.holders = 1;
+      successor.lane = lane;
+      this.ready.push(successor);
+    }
+  }
+
+  /** Lets a held delivery run again, before the rest of its key. */
+  retry(delivery: Delivery): void {
+    this.ready.push(delivery);
+    this.size++;
+  }
+
+  /** Returns the members of a batch, which will come out again one after another within each key. */
+  putBack(batch: readonly Delivery[]): void {
+    for (const delivery of [...batch].reverse()) {
+      if (delivery.lane) (delivery.lane.parked ??= new Fifo()).unshift(delivery);
+    }
+    for (const delivery of batch) {
+      if (delivery.lane) this.release(delivery);
+      else this.ready.push(delivery);
+    }
+    this.size += batch.length;
+  }
+
+  remove(matches: (delivery: Delivery) => boolean): Delivery[] {
+    const parked = [...this.lanes.values()].flatMap((lane) => lane.parked?.remove(matches) ?? []);
+    const ready = this.ready.remove(matches);
+    for (const delivery of ready) this.release(delivery);
+    const removed = [...ready, ...parked, ...this.waiting.remove(matches)];
+    this.size -= removed.length;
+    return removed;
+  }
+}

@@ -1,0 +1,39 @@
+import type { RetryOptions } from '../config/worker-options.js';
+import type { DeadLetterReason } from '../dead-letters/dead-letter.js';
+import { describeError, isPermanent } from '../errors.js';
+import type { Delivery, Fault } from '../subscribers/delivery.js';
+import { backoffDelay } from '../util/async.js';
+
+const DEFAULT_RETRIES = 3;
+
+const REASON_OF_CODE = new Map<string | undefined, DeadLetterReason>([
+  ['HANDLER_TIMEOUT', 'timeout'],
+  ['DECODE_FAILED', 'undecodable'],
+  ['VALIDATION_FAILED', 'invalid'],
+]);
+
+export function faultOf(error: unknown): Fault {
+  return {
+    reason: REASON_OF_CODE.get(describeError(error).code) ?? (isPermanent(error) ? 'rejected' : 'failed'),
+    error,
+  };
+}
+
+/** The back-off before the next attempt, or undefined when there is none. It throws if `when` does. */
+export function retryDelay(
+  retry: number | RetryOptions | undefined,
+  delivery: Delivery,
+  error: unknown,
+): number | undefined {
+  const byDefault = delivery.origin.link.isDurable ? DEFAULT_RETRIES : 0;
+  const options = typeof retry === 'object' ? retry : { retries: retry ?? byDefault };
+  const {
+    retries = DEFAULT_RETRIES,
+    delayMs = 2_000,
+    factor = 2,
+    maxDelayMs = Math.max(60_000, delayMs),
+  } = options;
+  if (delivery.attempts > retries || isPermanent(error)) return undefined;
+  if (options.when && !options.when(error, delivery.attempts)) return undefined;
+  return backoffDelay(delivery.attempts, { delayMs, factor, maxDelayMs });
+}

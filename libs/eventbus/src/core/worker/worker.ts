@@ -1,0 +1,319 @@
+import type { BusRuntime } from '../bus/runtime.js';
+import { describeError, EventBusError, messageOf, type ErrorInfo } from '../errors.js';
+import type { BusEvent } from '../event.js';
+import { quote } from '../logger.js';
+import type { Delivery, Fault, Outcome } from '../subscribers/delivery.js';
+import { Subscriber, type SubscriberSpec } from '../subscribers/subscriber.js';
+import { AttemptContext } from './context.js';
+import { Durations } from './durations.js';
+import { BatchGate, RateGate } from './gates.js';
+import type { Handler } from './handler.js';
+import { Invoker } from './invoker.js';
+import { LaneQueue } from './lane-queue.js';
+import { laneKeyReader } from './ordering.js';
+import { Pacer } from './pacer.js';
+import { faultOf, retryDelay } from './retry-policy.js';
+import { Scheduler } from './scheduler.js';
+import { Slots, type Slot } from './slots.js';
+
+/** A start hook that fails stops start-up. The others are only logged. */
+export interface WorkerHooks {
+  onInitialize?(): unknown;
+  onStarted?(): unknown;
+  onStopping?(): unknown;
+  onStopped?(): unknown;
+  onError?(event: BusEvent, error: unknown): unknown;
+}
+
+/** Runs a handler over a bounded queue: concurrently, in key order, with retries and dead letters. */
+export class Worker extends Subscriber {
+  readonly concurrency: number;
+  readonly durations = new Durations();
+  readonly queue = new LaneQueue();
+  readonly slots = new Slots(this);
+  /** Deliveries that hold their key but no slot: in a back-off, with its timer, or on their way to a dead letter. */
+  readonly resting = new Map<Delivery, NodeJS.Timeout | undefined>();
+  running = 0;
+  errors = 0;
+  retries = 0;
+  lastError: (ErrorInfo & { at: number }) | undefined = undefined;
+  /** A reading of the pacer's clock. */
+  lastEndedAt: number | undefined = undefined;
+  startedAt: number | undefined = undefined;
+  isPaused = false;
+
+  private readonly scheduler = new Scheduler(() => this.pump());
+  private readonly pacer = new Pacer(this.scheduler.wake);
+  private readonly invoker: Invoker;
+  private readonly laneKeyOf: (delivery: Delivery) => string | undefined;
+  private readonly rateGate: RateGate | undefined;
+  private readonly batchGate: BatchGate | undefined;
+  private readonly timeoutMs: number | undefined;
+  private isPumping = false;
+  private isFinishing = false;
+
+  constructor(
+    spec: SubscriberSpec,
+    bus: BusRuntime,
+    handler: Handler,
+    readonly hooks: WorkerHooks = {},
+  ) {
+    super(spec, bus);
+    const { concurrency = 1, rateLimit, batch, timeoutMs } = spec.options;
+    this.concurrency = concurrency;
+    this.timeoutMs = timeoutMs;
+    this.invoker = new Invoker(this, bus, handler);
+    this.laneKeyOf = laneKeyReader(spec);
+    this.rateGate = rateLimit && new RateGate(rateLimit, this.scheduler.wake);
+    this.batchGate = batch && new BatchGate(batch, this.scheduler.wake);
+  }
+
+  get queued(): number {
+    return this.queue.size + this.resting.size;
+  }
+
+  override get parallelism(): number {
+    return this.concurrency * (this.batchGate?.options.size ?? 1);
+  }
+
+  override get isQuiet(): boolean {
+    return this.isPaused ? this.running === 0 : super.isQuiet;
+  }
+
+  start(): void {
+    this.startedAt ??= Date.now();
+    this.scheduler.wake();
+  }
+
+  setPaused(isPaused: boolean): void {
+    this.isPaused = isPaused && !this.isFinishing;
+    this.scheduler.wake();
+  }
+
+  /** For the drain: what is queued now runs, whether the worker was paused or a batch was still filling. */
+  finishUp(): void {
+    this.isFinishing = true;
+    this.setPaused(false);
+  }
+
+  /** Closes, aborts the handlers and gives up on the rest. Returns how many events that was. */
+  abandon(): number {
+    this.close();
+    const error = new EventBusError(
+      'BUS_DRAINED',
+      `${quote(this.name)} was stopped before it had handled the event.`,
+    );
+    const running = this.slots.inUse().flatMap((slot) => {
+      const deliveries = slot.batch ?? [slot.delivery!];
+      slot.context!.abort(error);
+      this.vacate(slot);
+      return deliveries;
+    });
+    const left = [...running, ...this.takeOut(() => true)];
+    for (const delivery of left) {
+      if (delivery.origin.redelivers) this.settle(delivery, 'dropped');
+      else this.bury(delivery, { reason: 'shutdown', error });
+    }
+    this.pump();
+    return left.length;
+  }
+
+  succeed(slot: Slot): void {
+    const { delivery, batch } = slot;
+    this.vacate(slot);
+    if (batch === undefined) this.conclude(delivery!);
+    else for (const each of batch) this.conclude(each);
+    this.pump();
+  }
+
+  fail(slot: Slot, error: unknown): void {
+    const deliveries = slot.batch ?? [slot.delivery!];
+    this.vacate(slot);
+    this.errors++;
+    this.lastError = { ...describeError(error), at: Date.now() };
+    const tried = deliveries.filter((delivery) => !delivery.verdict && delivery.origin.active);
+    for (const delivery of deliveries) {
+      if (delivery.verdict) this.conclude(delivery);
+      else if (!delivery.origin.active) this.finish(delivery, 'dropped');
+    }
+    if (tried.length > 1) this.splitBatch(tried);
+    else if (tried[0]) this.retryOrBury(tried[0], error);
+    this.pump();
+  }
+
+  protected enqueue(delivery: Delivery): void {
+    delivery.laneKey = this.laneKeyOf(delivery);
+    this.queue.push(delivery);
+    if (this.slots.size < this.concurrency && !this.isPumping) this.scheduler.wake();
+  }
+
+  protected takeOut(matches: (delivery: Delivery) => boolean): Delivery[] {
+    const queued = this.queue.remove(matches);
+    const resting = [...this.resting.keys()].filter(matches);
+    for (const delivery of resting) {
+      clearTimeout(this.resting.get(delivery));
+      this.resting.delete(delivery);
+      this.queue.release(delivery);
+    }
+    this.scheduler.wake();
+    return [...resting, ...queued];
+  }
+
+  /** The one place where handlers start. */
+  private pump(): void {
+    if (this.isPumping) return;
+    this.isPumping = true;
+    const mayRun = this.startedAt !== undefined;
+    while (mayRun && !this.isPaused && this.slots.size < this.concurrency && this.queue.size > 0) {
+      if (this.rateGate?.allows() === false || !this.pacer.allows()) break;
+      if (!(this.batchGate === undefined ? this.startOne() : this.startBatch(this.batchGate))) break;
+    }
+    this.isPumping = false;
+    if (this.queue.size === 0) {
+      this.rateGate?.reset();
+      this.batchGate?.reset();
+    }
+    this.checkQuiet();
+  }
+
+  private startOne(): boolean {
+    const delivery = this.queue.next();
+    if (delivery === undefined) return false;
+    // With one slot nothing can overtake a running handler, so the lane is only taken if it fails.
+    if (this.concurrency > 1) this.queue.hold(delivery);
+    this.begin(delivery);
+    this.refill();
+    if (delivery.verdict === undefined) this.run(delivery, undefined);
+    else this.conclude(delivery);
+    return true;
+  }
+
+  private startBatch(gate: BatchGate): boolean {
+    const cannotGrow = this.isFinishing || !this.hasRoom || this.queue.peek()?.alone;
+    if (!cannotGrow && !gate.allows(this.queue.size)) return false;
+    const batch = this.queue.nextBatch(gate.options.size);
+    if (batch.length === 0) return false;
+    gate.reset();
+    for (const delivery of batch) this.begin(delivery);
+    this.refill();
+    this.run(batch[0]!, batch);
+    return true;
+  }
+
+  private begin(delivery: Delivery): void {
+    delivery.origin.started(delivery);
+    if (delivery.hasExpired) delivery.verdict ??= 'expired';
+    delivery.attempts++;
+  }
+
+  private run(delivery: Delivery, batch: readonly Delivery[] | undefined): void {
+    const slot = this.slots.take();
+    const cause = batch === undefined ? delivery.event : batch.map((each) => each.event);
+    const context = new AttemptContext(this.bus, this.name, delivery.attempts, cause);
+    slot.delivery = delivery;
+    slot.batch = batch;
+    slot.context = context;
+    slot.turn = this.pacer.turn;
+    slot.isTimed = this.pacer.shouldTime();
+    slot.startedAt = slot.isTimed ? this.pacer.read() : this.pacer.now;
+    if (this.timeoutMs !== undefined) slot.timer = setTimeout(this.timeOut, this.timeoutMs, slot);
+    this.running += batch === undefined ? 1 : batch.length;
+    let completion: Promise<unknown> | undefined;
+    try {
+      completion =
+        batch === undefined ? this.invoker.one(delivery, context) : this.invoker.screened(batch, context);
+    } catch (error) {
+      return slot.onFailure(error);
+    } finally {
+      this.rateGate?.count();
+    }
+    if (completion === undefined) slot.onSuccess();
+    else completion.then(slot.onSuccess, slot.onFailure);
+  }
+
+  private readonly timeOut = (slot: Slot): void => {
+    const message = `${quote(this.name)} did not finish within its timeoutMs of ${this.timeoutMs}.`;
+    const error = new EventBusError('HANDLER_TIMEOUT', message);
+    slot.context!.abort(error);
+    slot.onFailure(error);
+  };
+
+  private vacate(slot: Slot): void {
+    if (slot.isTimed || slot.turn !== this.pacer.turn) {
+      this.durations.add(this.pacer.elapsedSince(slot.startedAt));
+      this.lastEndedAt = this.pacer.now;
+    } else {
+      this.durations.repeatLast();
+    }
+    this.running -= slot.batch === undefined ? 1 : slot.batch.length;
+    this.slots.give(slot);
+  }
+
+  /** Ends a delivery that its handler has dealt with, or that had a verdict. */
+  private conclude(delivery: Delivery): void {
+    const { verdict } = delivery;
+    if (typeof verdict === 'object') this.buryInOrder(delivery, verdict);
+    else this.finish(delivery, verdict ?? 'handled');
+  }
+
+  private finish(delivery: Delivery, outcome: Outcome): void {
+    this.queue.release(delivery);
+    this.settle(delivery, outcome);
+  }
+
+  /** Nobody knows which item was at fault, so each runs again alone, and this attempt does not count. */
+  private splitBatch(batch: readonly Delivery[]): void {
+    for (const delivery of batch) {
+      delivery.attempts--;
+      delivery.alone = true;
+    }
+    this.queue.putBack(batch);
+  }
+
+  private retryOrBury(delivery: Delivery, error: unknown): void {
+    void this.callHook('handleError', () => this.hooks.onError?.(delivery.event, error));
+    let delayMs: number | undefined;
+    void this.callHook('retry.when', () => (delayMs = retryDelay(this.spec.options.retry, delivery, error)));
+    if (delayMs === undefined) return this.buryInOrder(delivery, faultOf(error));
+    this.retries++;
+    const { id, channel } = delivery.event;
+    const message = `${quote(this.name)} failed attempt ${delivery.attempts} at event ${quote(id)} on ${quote(channel)}, and tries again in ${delayMs} ms: ${messageOf(error)}`;
+    this.bus.log.repeated('warn', `retry ${this.name}`, message);
+    delivery.alone = true;
+    this.queue.hold(delivery);
+    this.resting.set(delivery, setTimeout(this.endBackoff, this.bus.skipsBackoff ? 0 : delayMs, delivery));
+  }
+
+  private readonly endBackoff = (delivery: Delivery): void => {
+    this.resting.delete(delivery);
+    this.queue.retry(delivery);
+    this.scheduler.wake();
+  };
+
+  /** The key stays held until the dead letter is stored, so a crash cannot replay it behind later events. */
+  private buryInOrder(delivery: Delivery, fault: Fault): void {
+    const outcome = this.bus.deadLetters.bury(this, delivery, fault);
+    if (typeof outcome === 'string') return this.finish(delivery, outcome);
+    this.queue.hold(delivery);
+    this.resting.set(delivery, undefined);
+    void outcome.then((result) => {
+      if (!this.resting.delete(delivery)) return;
+      this.finish(delivery, result);
+      this.refill();
+      this.scheduler.wake();
+    });
+  }
+
+  /** Calls someone's code at once, and only logs if it throws or rejects. */
+  async callHook(name: string, hook: () => unknown): Promise<void> {
+    try {
+      await hook();
+    } catch (error) {
+      this.bus.log.repeated(
+        'error',
+        `${name} ${this.name}`,
+        `${name} of ${quote(this.name)} failed: ${messageOf(error)}`,
+      );
+    }
+  }
+}

@@ -1,0 +1,47 @@
+import { EventBusError } from '../core/errors.js';
+import type { PushWorkerOptions } from './push-worker.options.js';
+
+/** One use of `@PushWorker`, unchecked: mistakes are reported at start-up, where the class has its name. */
+export interface WorkerMark {
+  readonly method: string;
+  readonly isOnClass: boolean;
+  readonly channels: unknown;
+  readonly options: unknown;
+}
+
+// Marks are kept on the prototype, not on the method, so that another decorator may replace the method.
+const MARKS = 'socle-eventbus:workers';
+
+/**
+ * Makes a method, or a class's `processEvent`, the handler of the events that match. Several on one
+ * method add up to one worker, unless they give different names.
+ */
+export function PushWorker<T = unknown>(
+  channels?: string | readonly string[],
+  options: PushWorkerOptions<T> = {},
+): (target: object, method?: string) => void {
+  return (target, method) => {
+    const isOnClass = method === undefined;
+    if (typeof target === 'function' && !isOnClass) {
+      throw new EventBusError(
+        'MISSING_HANDLER',
+        `@PushWorker is on the static ${target.name}.${method}. Put it on an instance method.`,
+      );
+    }
+    const prototype = isOnClass ? (target as { prototype: object }).prototype : target;
+    const mark: WorkerMark = { method: method ?? 'processEvent', isOnClass, channels, options };
+    Reflect.defineMetadata(MARKS, [mark, ...ownMarks(prototype)], prototype);
+  };
+}
+
+/** The marks of a class and its ancestors. Marking a method again replaces its inherited marks. */
+export function marksOf(prototype: object | null): WorkerMark[] {
+  if (prototype === null) return [];
+  const own = ownMarks(prototype);
+  const inherited = marksOf(Object.getPrototypeOf(prototype) as object | null);
+  return [...inherited.filter(({ method }) => !own.some((mark) => mark.method === method)), ...own];
+}
+
+function ownMarks(prototype: object): WorkerMark[] {
+  return (Reflect.getOwnMetadata(MARKS, prototype) as WorkerMark[] | undefined) ?? [];
+}

@@ -1,0 +1,15 @@
+import * as rule from '../core/config/rules.js';
+import { workerRules, type WorkerOptions } from '../core/config/worker-options.js';
+
+export interface PushWorkerOptions<T = unknown> extends WorkerOptions<T> {
+  /** Applies the app's global guards, interceptors and pipes to this worker. Default: the module's setting. */
+  globalEnhancers?: boolean;
+}
+
+export const pushWorkerRules: rule.Rules<PushWorkerOptions> = {
+  ...workerRules,
+  globalEnhancers: rule.boolean,
+};
+
+/** A `name` or `group` that silently fell back to its default would move the worker's progress. */
+export const pushWorkerOptions = rule.shape(pushWorkerRules, { definite: ['name', 'group'] });

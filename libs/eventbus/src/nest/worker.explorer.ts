@@ -1,0 +1,135 @@
+import { Inject, Injectable } from '@nestjs/common';
+import { ContextIdFactory, DiscoveryService, ModuleRef } from '@nestjs/core';
+import { BusRuntime } from '../core/bus/runtime.js';
+import { EventBusError } from '../core/errors.js';
+import { BusEvent } from '../core/event.js';
+import { completionOf, type Handler } from '../core/worker/handler.js';
+import type { Worker } from '../core/worker/worker.js';
+import { AbstractPushWorker, BINDING, HOOKS } from './abstract-push-worker.js';
+import { Enhancers, type Instance, type Scope } from './enhancers.js';
+import { MODULE_OPTIONS, type EventBusModuleOptions } from './module-options.js';
+import { marksOf } from './push-worker.decorator.js';
+import { planWorkers, type WorkerPlan } from './worker-plans.js';
+
+type Wrapper = ReturnType<DiscoveryService['getProviders']>[number];
+
+/** Finds the workers among the app's providers and controllers, and registers them with the bus. */
+@Injectable()
+export class WorkerExplorer {
+  private readonly ownEnhancers: Enhancers;
+  private readonly allEnhancers: Enhancers;
+
+  constructor(
+    @Inject(BusRuntime) private readonly bus: BusRuntime,
+    @Inject(MODULE_OPTIONS) private readonly options: EventBusModuleOptions,
+    @Inject(DiscoveryService) private readonly discovery: DiscoveryService,
+    @Inject(ModuleRef) moduleRef: ModuleRef,
+  ) {
+    this.ownEnhancers = new Enhancers(moduleRef, false);
+    this.allEnhancers = new Enhancers(moduleRef, true);
+  }
+
+  async registerWorkers(): Promise<void> {
+    const seen = new Set<unknown>();
+    const found: { wrapper: Wrapper; plans: WorkerPlan[] }[] = [];
+    for (const wrapper of [...this.discovery.getProviders(), ...this.discovery.getControllers()]) {
+      const instance = wrapper.instance as unknown;
+      // One object can stand behind several tokens, and must still get each event once.
+      if (wrapper.isAlias || typeof instance !== 'object' || instance === null || seen.has(instance))
+        continue;
+      seen.add(instance);
+      found.push({ wrapper, plans: await this.plan(wrapper, instance) });
+    }
+    for (const { wrapper, plans } of found) for (const plan of plans) this.register(wrapper, plan);
+  }
+
+  /** For a scoped provider, `instance` is only an empty shell with the right prototype. */
+  private async plan(wrapper: Wrapper, instance: object): Promise<WorkerPlan[]> {
+    const marks = marksOf(Object.getPrototypeOf(instance) as object | null);
+    let worker = instance instanceof AbstractPushWorker ? (instance as AbstractPushWorker) : undefined;
+    if (!worker && marks.length === 0) return [];
+    if (worker && isScoped(wrapper)) {
+      // Without a decorator, only its constructor knows its channels, so one instance is made to ask.
+      const isMarked = marks.some(({ method }) => method === 'processEvent');
+      worker = isMarked
+        ? undefined
+        : ((await resolve(wrapper, BusEvent.of('bootstrap', {}))).instance as unknown as AbstractPushWorker);
+    }
+    return planWorkers(this.bus, instance.constructor.name, marks, worker);
+  }
+
+  private register(wrapper: Wrapper, plan: WorkerPlan): void {
+    const { name, site, method, channels, native } = plan;
+    const { globalEnhancers = this.options.globalEnhancers, ...options } = plan.options;
+    const enhancers = globalEnhancers ? this.allEnhancers : this.ownEnhancers;
+    const instance = wrapper.instance as Instance;
+    const owner = isScoped(wrapper) ? undefined : workerClassOf(instance, method);
+
+    let handler: Handler | undefined;
+    if (typeof instance[method] === 'function') {
+      handler = isScoped(wrapper)
+        ? this.scopedHandler(wrapper, method, enhancers, () => worker)
+        : enhancers.handlerFor(instance, method);
+    }
+    handler = plan.wrap ? plan.wrap(handler) : handler;
+    if (!handler)
+      throw new EventBusError(
+        'MISSING_HANDLER',
+        `${site} is a worker, but has no ${method} method. Add one.`,
+      );
+
+    const worker = this.bus.registry.addWorker({
+      name,
+      site,
+      channels,
+      native,
+      options,
+      handler,
+      hooks: owner?.[HOOKS](),
+    });
+    if (owner) owner[BINDING] = { bus: this.bus, worker };
+  }
+
+  /** Makes an instance for each attempt. Like Nest's own, the lifecycle hooks of such a class are not called. */
+  private scopedHandler(
+    wrapper: Wrapper,
+    method: string,
+    enhancers: Enhancers,
+    worker: () => Worker,
+  ): Handler {
+    return async (payload, event, context) => {
+      const { instance, scope } = await resolve(wrapper, event);
+      const owner = workerClassOf(instance, method);
+      if (owner) owner[BINDING] = { bus: this.bus, worker: worker() };
+      try {
+        await completionOf(enhancers.handlerFor(instance, method, scope)(payload, event, context), context);
+      } catch (error) {
+        for (const each of [event].flat())
+          void worker().callHook('handleError', () => owner?.[HOOKS]().onError?.(each, error));
+        throw error;
+      }
+    };
+  }
+}
+
+function isScoped(wrapper: Wrapper): boolean {
+  return !wrapper.isDependencyTreeStatic() || wrapper.isTransient;
+}
+
+function workerClassOf(instance: object, method: string): AbstractPushWorker | undefined {
+  return instance instanceof AbstractPushWorker && method === 'processEvent'
+    ? (instance as AbstractPushWorker)
+    : undefined;
+}
+
+/** Builds a scoped provider with the event as its `REQUEST`. */
+async function resolve(wrapper: Wrapper, event: object): Promise<{ instance: Instance; scope: Scope }> {
+  const moduleRef = wrapper.host!.getProviderByKey<ModuleRef>(ModuleRef).instance;
+  const contextId = ContextIdFactory.getByRequest(event);
+  moduleRef.registerRequestByContextId(
+    (wrapper.isDependencyTreeDurable() && contextId.payload) || event,
+    contextId,
+  );
+  const instance = await moduleRef.resolve<Instance>(wrapper.token, contextId, { strict: true });
+  return { instance, scope: { contextId, inquirerId: wrapper.id } };
+}
