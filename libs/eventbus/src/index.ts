@@ -91,3 +91,9 @@ export { SocleEventBusModule } from './nest/event-bus.module.js';
 export type { EventBusModuleOptions } from './nest/module-options.js';
 export { PushWorker } from './nest/push-worker.decorator.js';
 export type { PushWorkerOptions } from './nest/push-worker.options.js';
+
+export * from './admin/public.js';
+export * from './engines/kinesis/public.js';
+export * from './engines/redis/public.js';
+export * from './nest/kafka/public.js';
+export * from './observability/public.js';

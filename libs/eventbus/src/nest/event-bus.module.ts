@@ -1,21 +1,23 @@
 import { ConfigurableModuleBuilder, Logger, Module, type DynamicModule } from '@nestjs/common';
+import { adminModule } from '../admin/index.js';
 import { BusRuntime } from '../core/bus/runtime.js';
 import { EventBus } from '../core/event-bus.js';
 import { createRuntime } from '../create-event-bus.js';
+import { observabilityModule } from '../observability/index.js';
 import { InnerLifecycleModule, OuterLifecycleModule } from './lifecycle.modules.js';
-import {
-  GIVEN_OPTIONS,
-  MODULE_OPTIONS,
-  moduleOptions,
-  type EventBusModuleOptions,
-} from './module-options.js';
+import { moduleOptions, type EventBusModuleOptions } from './module-options.js';
+import { GIVEN_OPTIONS, MODULE_OPTIONS } from './tokens.js';
 
 const { ConfigurableModuleClass } = new ConfigurableModuleBuilder<EventBusModuleOptions>({
   optionsInjectionToken: GIVEN_OPTIONS,
 })
   .setClassMethodName('forRoot')
   .setFactoryMethodName('createEventBusOptions')
-  .setExtras({}, (definition) => ({ ...definition, global: true }))
+  .setExtras({}, (definition) => ({
+    ...definition,
+    global: true,
+    imports: [...(definition.imports ?? []), observabilityModule(), adminModule()],
+  }))
   .build();
 
 /** Provides the `EventBus` to the whole app, and runs its workers. Import it once. */

@@ -1,18 +1,17 @@
+import { adminRules, type AdminModuleOptions } from '../admin/index.js';
 import * as rule from '../core/config/rules.js';
+import { observabilityRules, type ObservabilityModuleOptions } from '../observability/index.js';
 import { eventBusRules, type EventBusOptions } from '../options.js';
 
-export interface EventBusModuleOptions extends EventBusOptions {
+export interface EventBusModuleOptions
+  extends EventBusOptions, ObservabilityModuleOptions, AdminModuleOptions {
   /** Applies the app's global guards, interceptors and pipes to workers too. Default: false. */
   globalEnhancers?: boolean;
 }
 
-/** The token of the options as the app gave them. */
-export const GIVEN_OPTIONS = Symbol('socle-eventbus given options');
-
-/** The token of the checked options. */
-export const MODULE_OPTIONS = Symbol('socle-eventbus options');
-
 export const moduleOptions = rule.shape<EventBusModuleOptions>({
   ...eventBusRules,
+  ...observabilityRules,
+  ...adminRules,
   globalEnhancers: rule.boolean,
 });

@@ -7,8 +7,9 @@ import { completionOf, type Handler } from '../core/worker/handler.js';
 import type { Worker } from '../core/worker/worker.js';
 import { AbstractPushWorker, BINDING, HOOKS } from './abstract-push-worker.js';
 import { Enhancers, type Instance, type Scope } from './enhancers.js';
-import { MODULE_OPTIONS, type EventBusModuleOptions } from './module-options.js';
+import type { EventBusModuleOptions } from './module-options.js';
 import { marksOf } from './push-worker.decorator.js';
+import { MODULE_OPTIONS } from './tokens.js';
 import { planWorkers, type WorkerPlan } from './worker-plans.js';
 
 type Wrapper = ReturnType<DiscoveryService['getProviders']>[number];
