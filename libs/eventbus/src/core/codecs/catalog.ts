@@ -1,9 +1,15 @@
 import * as rule from '../config/rules.js';
+import { CheckedCodec } from './checked-codec.js';
+import { BinaryCloudEventsCodec, CloudEventsCodec } from './cloudevents-codec.js';
 import type { Codec } from './codec.js';
+import { ModularCodec } from './modular-codec.js';
 import { SocleCodec } from './socle-codec.js';
 
 const CODECS = {
   socle: (): Codec => new SocleCodec(),
+  cloudevents: (): Codec => new CloudEventsCodec(),
+  'cloudevents-binary': (): Codec => new BinaryCloudEventsCodec(),
+  modular: (): Codec => new ModularCodec(),
 };
 
 export type CodecName = keyof typeof CODECS;
@@ -14,5 +20,5 @@ export const codecRule = rule.objectOr(
 );
 
 export function createCodec(choice: CodecName | Codec = 'socle'): Codec {
-  return typeof choice === 'string' ? CODECS[choice]() : choice;
+  return typeof choice === 'string' ? CODECS[choice]() : new CheckedCodec(choice);
 }

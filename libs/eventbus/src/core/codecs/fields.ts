@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import type { IncomingRecord } from '../../engines/contract.js';
 import { isObject } from '../config/rules.js';
-import { NO_METADATA } from '../event.js';
+import { NO_METADATA, type BusEvent } from '../event.js';
 import { parseJson } from './json-payload.js';
 
 // Readers for the fields of an envelope that someone else may have written. Each throws on what it cannot read.
@@ -16,7 +16,8 @@ export function readEnvelope(record: IncomingRecord): Record<string, unknown> {
 export function readText(value: unknown, field: string): string | undefined {
   if (typeof value === 'string') return value;
   if (value === undefined || value === null) return undefined;
-  if (typeof value === 'number') return String(value);
+  // A larger number was rounded by the parser, and two ids or keys could become one.
+  if (Number.isSafeInteger(value)) return (value as number).toString();
   throw new Error(`${field} is not a string`);
 }
 
@@ -28,24 +29,61 @@ export function readId(value: unknown, record: IncomingRecord): string {
 /** Beyond this a number is taken for milliseconds: as seconds it would be after the year 5000. */
 const MAX_EPOCH_SECONDS = 1e11;
 
-/** ISO 8601, or the epoch seconds with decimals that Jackson writes for an Instant. Gives epoch milliseconds. */
+/** Stricter than `Date.parse`, which guesses at almost any text. */
+const ISO_TIME = /^\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(Z|[+-]\d\d:?\d\d)?$/i;
+
+/** ISO 8601, or any form in which Jackson writes an Instant. Gives epoch milliseconds. */
 export function readTime(value: unknown, field: string): number | undefined {
   if (value === undefined || value === null) return undefined;
-  let time = NaN;
-  if (typeof value === 'string' && value[4] === '-') time = Date.parse(value);
-  // The nudge makes up for binary fractions: 1.005 * 1000 is 1004.99…
-  else if (typeof value === 'number')
-    time = Math.floor(Math.abs(value) < MAX_EPOCH_SECONDS ? value * 1000 + 1e-3 : value);
+  const time = toEpochMs(value);
   if (!(Math.abs(time) <= 8.64e15)) throw new Error(`${field} is not a time`);
   return time;
 }
 
-/** Values that are not strings, which Go allows, are kept as their JSON. */
+function toEpochMs(value: unknown): number {
+  if (typeof value === 'string') {
+    const parts = ISO_TIME.exec(value);
+    // Without a zone it would be read in the local one, and so differently on each host.
+    return parts ? Date.parse(parts[1] ? value : `${value}Z`) : NaN;
+  }
+  // The nudge makes up for binary fractions: 1.005 * 1000 is 1004.99…
+  if (typeof value === 'number')
+    return Math.floor(Math.abs(value) < MAX_EPOCH_SECONDS ? value * 1000 + 1e-3 : value);
+  const { epochSecond, nano } = value as Record<string, unknown>;
+  const isInstant = typeof epochSecond === 'number' && typeof nano === 'number';
+  return isInstant ? Math.floor(epochSecond * 1000 + Math.floor(nano / 1e6)) : NaN;
+}
+
+/** Values that are not strings, which Go allows, are kept as their JSON. It changes `value` in place. */
 export function readMetadata(value: unknown): Readonly<Record<string, string>> {
   if (value === undefined || value === null) return NO_METADATA;
   if (!isObject(value)) throw new Error('metadata is not an object');
-  for (const name in value) if (typeof value[name] !== 'string') value[name] = JSON.stringify(value[name]);
+  for (const name in value) {
+    const item = value[name];
+    if (item === undefined || item === null) delete value[name];
+    else if (typeof item !== 'string') value[name] = JSON.stringify(item);
+  }
   return value as Record<string, string>;
+}
+
+/** The broker's key, for an envelope that names none. A key that repeats the channel only spreads the load. */
+export function readRecordKey(record: IncomingRecord, channel: string): string | undefined {
+  const key = record.key?.toString();
+  return key === channel ? undefined : key;
+}
+
+/** Reads the time of an envelope, and remembers the last: a burst of events shares its millisecond. */
+export class EventTimes {
+  private value: unknown = undefined;
+  private time: number | undefined = undefined;
+
+  read(value: unknown, field: string, record: IncomingRecord): number {
+    if (value !== this.value) {
+      this.time = readTime(value, field);
+      this.value = value;
+    }
+    return this.time ?? record.timestamp ?? Date.now();
+  }
 }
 
 /** Formats times, and remembers the last: a burst of events shares its millisecond. */
@@ -60,4 +98,8 @@ export class IsoTimes {
     }
     return this.text;
   }
+}
+
+export function formatExpiry({ expiresAt }: BusEvent): string | undefined {
+  return expiresAt === undefined ? undefined : new Date(expiresAt).toISOString();
 }

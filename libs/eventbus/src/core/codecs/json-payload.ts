@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer';
 import { types } from 'node:util';
 import { isObject } from '../config/rules.js';
 
@@ -45,8 +46,8 @@ export function fromJsonPayload(value: unknown, notes: unknown): unknown {
 export function parseJson(body: Buffer | string | null): unknown {
   if (body === null) throw new Error('the record has no body');
   const text = typeof body === 'string' ? body : body.toString();
-  if (typeof body !== 'string' && text.includes('\ufffd'))
-    new TextDecoder('utf-8', { fatal: true }).decode(body);
+  if (typeof body !== 'string' && text.includes('\ufffd') && !isUtf8(body))
+    throw new Error('the body is not UTF-8');
   return JSON.parse(text.charCodeAt(0) === 0xfeff ? text.slice(1) : text);
 }
 
@@ -111,7 +112,7 @@ function ownProperty(holder: unknown, step: string | number): unknown {
 
 function revive(type: string, text: string): unknown {
   if (type === 'Date' && !Number.isNaN(Date.parse(text))) return new Date(text);
-  if (type === 'BigInt') return BigInt(text);
+  if (type === 'BigInt' && /^-?\d+$/.test(text)) return BigInt(text);
   if (type === 'Buffer') return Buffer.from(text, 'base64');
   throw new Error(`a value of type ${JSON.stringify(type)} cannot be read`);
 }

@@ -2,12 +2,22 @@ import type { IncomingRecord } from '../../engines/contract.js';
 import type { BusEvent } from '../event.js';
 import { checkChannel } from '../pattern.js';
 import type { Codec, EncodedEvent } from './codec.js';
-import { IsoTimes, readEnvelope, readId, readMetadata, readText, readTime } from './fields.js';
+import {
+  EventTimes,
+  formatExpiry,
+  IsoTimes,
+  readEnvelope,
+  readId,
+  readMetadata,
+  readText,
+  readTime,
+} from './fields.js';
 import { fromJsonPayload, toJsonPayload } from './json-payload.js';
 
 /** The Socle JSON envelope. `key`, `tenant`, `expiresAt` and `payloadTypes` are written only when they apply. */
 export class SocleCodec implements Codec {
   private readonly times = new IsoTimes();
+  private readonly eventTimes = new EventTimes();
 
   encode(event: BusEvent): EncodedEvent {
     const { value, notes } = toJsonPayload(event.payload);
@@ -20,7 +30,7 @@ export class SocleCodec implements Codec {
       metadata: event.metadata,
       key: event.key,
       tenant: event.tenant,
-      expiresAt: event.expiresAt === undefined ? undefined : new Date(event.expiresAt).toISOString(),
+      expiresAt: formatExpiry(event),
       payloadTypes: notes.length === 0 ? undefined : notes,
     };
     return { body: JSON.stringify(envelope) };
@@ -33,7 +43,7 @@ export class SocleCodec implements Codec {
     return {
       id: readId(envelope.id, record),
       channel,
-      timestamp: readTime(envelope.timestamp, 'timestamp') ?? record.timestamp ?? Date.now(),
+      timestamp: this.eventTimes.read(envelope.timestamp, 'timestamp', record),
       source: readText(envelope.source, 'source') ?? '',
       payload: fromJsonPayload(envelope.payload, envelope.payloadTypes),
       metadata: readMetadata(envelope.metadata),
