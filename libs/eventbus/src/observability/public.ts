@@ -1,1 +1,9 @@
-export {};
+export { EventBusHealthIndicator, type EventBusHealthResult } from './health/event-bus.health.js';
+export type { HealthOptions } from './health/health-options.js';
+export type {
+  EngineHealth,
+  HealthProblem,
+  HealthReport,
+  LivenessReport,
+  WorkerHealth,
+} from './health/report.js';

@@ -1,0 +1,30 @@
+import { Controller, Get, Header, HttpStatus, Inject, Res } from '@nestjs/common';
+import { HttpAdapterHost } from '@nestjs/core';
+import { EventBusHealthIndicator } from './event-bus.health.js';
+import type { HealthReport, LivenessReport } from './report.js';
+
+@Controller()
+export class EventBusHealthController {
+  constructor(
+    @Inject(EventBusHealthIndicator) private readonly indicator: EventBusHealthIndicator,
+    @Inject(HttpAdapterHost) private readonly http: HttpAdapterHost,
+  ) {}
+
+  @Get('live')
+  @Header('Cache-Control', 'no-store')
+  live(@Res() response: unknown): void {
+    this.answer(response, this.indicator.liveness());
+  }
+
+  @Get('ready')
+  @Header('Cache-Control', 'no-store')
+  ready(@Res() response: unknown): void {
+    this.answer(response, this.indicator.readiness());
+  }
+
+  /** Not returned or thrown, because the app's interceptors and filters would reshape the report. */
+  private answer(response: unknown, report: HealthReport | LivenessReport): void {
+    const status = report.status === 'down' ? HttpStatus.SERVICE_UNAVAILABLE : HttpStatus.OK;
+    this.http.httpAdapter.reply(response, report, status);
+  }
+}
