@@ -1,0 +1,1 @@
+export { engineConformance, type ConformanceCheck, type ConformanceOptions } from './suite.js';

@@ -1,0 +1,5 @@
+import { itConforms } from './support.js';
+
+describe('the memory engine', () => {
+  itConforms(() => ({ mode: 'memory' }));
+});
