@@ -1,0 +1,199 @@
+import { messageOf } from '../../core/errors.js';
+import { quote, type BusLogger } from '../../core/logger.js';
+import { backoffDelay, noop, withDeadline } from '../../core/util/async.js';
+import type { Claim, Sink } from '../contract.js';
+import { Alarm } from './lease-alarm.js';
+import type { Lease, LeaseStore, LeaseUpdate } from './lease-store.js';
+
+/** A handler that outlasts this no longer holds up a hand-over, and the next owner repeats its record. */
+const HAND_OVER_TIMEOUT_MS = 60_000;
+/** The part of a lease that its holder relies on. The rest allows for clocks that run apart. */
+const TRUSTED_PART = 0.9;
+
+/** One ownership of one partition, as the code that fetches it sees it. */
+export interface Ownership<Position> {
+  readonly partition: string;
+  /** Read on from after this. Undefined if the group has none for the partition. */
+  readonly checkpoint: string | undefined;
+  readonly claim: Claim<Position>;
+  /** Aborts when fetching must stop: at a hand-over, a lost lease, or the close. */
+  readonly signal: AbortSignal;
+  /** Ask before delivering a fetch: a process that was frozen may see the reply before its timers. */
+  isHeld(): boolean;
+}
+
+export interface KeeperOptions<Position> {
+  readonly group: string;
+  readonly store: LeaseStore;
+  readonly sink: Sink;
+  readonly logger: BusLogger;
+  /** How long a silent replica keeps its partitions. */
+  readonly leaseMs: number;
+  /** How long finished work may wait for its checkpoint. */
+  readonly commitDelayMs: number;
+  checkpointOf(position: Position): string;
+}
+
+export class Holding<Position> implements Ownership<Position> {
+  readonly claim: Claim<Position>;
+  /** `ended` waits only for its last checkpoint to be written. */
+  phase: 'reading' | 'leaving' | 'ended' = 'reading';
+  committed?: Position;
+  renewedAt = 0;
+  private readonly fetching = new AbortController();
+  readonly signal = this.fetching.signal;
+  private expiry?: NodeJS.Timeout;
+
+  constructor(
+    readonly lease: Lease,
+    readonly checkpoint: string | undefined,
+    private readonly keeper: LeaseKeeper<Position>,
+  ) {
+    this.claim = keeper.options.sink.claim(keeper.commitSoon);
+  }
+
+  get partition(): string {
+    return this.lease.partition;
+  }
+
+  isHeld(): boolean {
+    if (this.timeLeft() <= 0) this.expire();
+    return this.phase === 'reading';
+  }
+
+  /** Counts from when the write was sent, since the store may have applied it at once. */
+  renewed(sentAt: number): void {
+    if (this.phase === 'ended') return;
+    this.renewedAt = sentAt;
+    clearTimeout(this.expiry);
+    this.expiry = setTimeout(() => this.expire(), Math.max(0, this.timeLeft()));
+  }
+
+  /** Finishes what was started, so that the next owner repeats nothing. The lease is renewed meanwhile. */
+  handOver(): void {
+    if (this.phase !== 'reading') return;
+    this.phase = 'leaving';
+    this.fetching.abort();
+    void withDeadline(this.claim.release(), HAND_OVER_TIMEOUT_MS, () => new Error('late'))
+      .catch(noop)
+      .then(() => this.end());
+  }
+
+  end(): void {
+    if (this.phase === 'ended') return;
+    this.phase = 'ended';
+    clearTimeout(this.expiry);
+    this.claim.revoke();
+    this.fetching.abort();
+    this.keeper.commitNow();
+  }
+
+  lose(why: string): void {
+    if (this.phase === 'ended') return;
+    const { logger, group } = this.keeper.options;
+    logger.warn(
+      `Group ${quote(group)} gave up partition ${quote(this.partition)} here: ${why}. Its unfinished events come again.`,
+    );
+    this.end();
+  }
+
+  private expire(): void {
+    this.lose('its lease could not be renewed in time');
+  }
+
+  private timeLeft(): number {
+    return this.renewedAt + this.keeper.options.leaseMs * TRUSTED_PART - performance.now();
+  }
+}
+
+/** Renews the leases that one replica holds and writes their checkpoints, one write at a time. */
+export class LeaseKeeper<Position> {
+  readonly holdings = new Map<string, Holding<Position>>();
+  /** Why the last write failed, if it did. */
+  error?: string;
+  private readonly alarm = new Alarm();
+  private readonly renewalMs: number;
+  private running?: Promise<void>;
+  private isCommitDue = false;
+  private isClosed = false;
+
+  constructor(
+    readonly options: KeeperOptions<Position>,
+    private readonly onFreed: () => void,
+  ) {
+    this.renewalMs = options.leaseMs / 5;
+  }
+
+  hold(lease: Lease, checkpoint: string | undefined, sentAt: number): Holding<Position> {
+    const holding = new Holding(lease, checkpoint, this);
+    holding.renewed(sentAt);
+    this.holdings.set(lease.partition, holding);
+    this.running ??= this.run();
+    return holding;
+  }
+
+  readonly commitSoon = (): void => {
+    if (this.isCommitDue) return;
+    this.isCommitDue = true;
+    this.alarm.ringIn(this.options.commitDelayMs);
+  };
+
+  commitNow(): void {
+    this.alarm.ringIn(0);
+  }
+
+  /** Writes the last checkpoints and frees every lease. */
+  async close(): Promise<void> {
+    this.isClosed = true;
+    for (const holding of this.holdings.values()) holding.end();
+    this.commitNow();
+    await this.running;
+    await this.write();
+  }
+
+  private async run(): Promise<void> {
+    const retry = { delayMs: 50, factor: 2, maxDelayMs: this.renewalMs };
+    for (let failures = 0; !this.isClosed;) {
+      await this.alarm.sleep(failures === 0 ? this.renewalMs : backoffDelay(failures, retry));
+      if (this.isClosed) return;
+      this.isCommitDue = false;
+      try {
+        await this.write();
+        failures = 0;
+        this.error = undefined;
+      } catch (error) {
+        failures++;
+        this.error = messageOf(error);
+      }
+    }
+  }
+
+  private async write(): Promise<void> {
+    const sentAt = performance.now();
+    const due = [...this.holdings.values()]
+      .filter(
+        ({ phase, claim, committed, renewedAt }) =>
+          phase === 'ended' || claim.progress !== committed || sentAt - renewedAt >= this.renewalMs / 2,
+      )
+      .map((holding) => ({ holding, progress: holding.claim.progress, update: this.updateOf(holding) }));
+    if (due.length === 0) return;
+    const applied = await this.options.store.update(
+      due.map(({ update }) => update),
+      this.options.leaseMs,
+    );
+    due.forEach(({ holding, progress, update }, index) => {
+      if (applied[index] && !update.release) {
+        holding.committed = progress;
+        return holding.renewed(sentAt);
+      }
+      holding.lose('the store no longer has its lease');
+      this.holdings.delete(holding.partition);
+      this.onFreed();
+    });
+  }
+
+  private updateOf({ lease, claim: { progress }, phase }: Holding<Position>): LeaseUpdate {
+    const checkpoint = progress === undefined ? undefined : this.options.checkpointOf(progress);
+    return { ...lease, checkpoint, release: phase === 'ended' };
+  }
+}
