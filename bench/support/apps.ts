@@ -1,0 +1,54 @@
+import { Controller, Module } from '@nestjs/common';
+import { NestFactory } from '@nestjs/core';
+// The built package, as users get it.
+import * as socle from '../../dist/cjs/index.js';
+
+export { socle };
+
+export function startNest(metadata) {
+  @Module(metadata)
+  class App {}
+  return NestFactory.createApplicationContext(App, { logger: ['error'] });
+}
+
+/** A Nest app with the bus at its defaults. Metrics are on, since prom-client is installed. */
+export async function startSocle(options, providers = []) {
+  const app = await startNest({ imports: [socle.SocleEventBusModule.forRoot(options)], providers });
+  return app.get(socle.EventBus);
+}
+
+/** A provider whose method `handle` carries the decorator. */
+export function providerWith(decorator, handle) {
+  class Handler {}
+  Object.defineProperty(Handler.prototype, 'handle', { value: handle, writable: true, configurable: true });
+  decorator(Handler.prototype, 'handle', Object.getOwnPropertyDescriptor(Handler.prototype, 'handle'));
+  return Handler;
+}
+
+export function worker(options, handle) {
+  return providerWith(socle.PushWorker('orders.*', { name: 'orders', ...options }), handle);
+}
+
+/** An `@nestjs/microservices` server with one event handler. */
+export async function startMicroservice(transport, options, pattern, handle) {
+  const { EventPattern, Transport } = await import('@nestjs/microservices');
+  const controller = providerWith(EventPattern(pattern), handle);
+  Controller()(controller);
+  @Module({ controllers: [controller] })
+  class App {}
+  const app = await NestFactory.createMicroservice(App, {
+    transport: Transport[transport],
+    options,
+    logger: false,
+  });
+  await app.listen();
+}
+
+/** An `@nestjs/microservices` client, as a function that emits and waits. */
+export async function startEmitter(transport, options) {
+  const { ClientProxyFactory, Transport } = await import('@nestjs/microservices');
+  const client = ClientProxyFactory.create({ transport: Transport[transport], options });
+  await client.connect();
+  return (pattern, data) =>
+    new Promise((complete, error) => client.emit(pattern, data).subscribe({ complete, error }));
+}

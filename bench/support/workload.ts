@@ -1,0 +1,80 @@
+/** Every contender gets this payload, which is about 200 bytes of JSON. */
+export function order(n, keys = 1_000) {
+  return {
+    n,
+    customer: `customer-${n % keys}`,
+    status: 'created',
+    currency: 'EUR',
+    total: 1999 + (n % 500),
+    lines: [{ sku: 'SKU-20931', count: 2, price: 749 }],
+    note: 'Leave the parcel with the neighbour at number 12.',
+  };
+}
+
+export const BURST = 1_000;
+
+/** Publishes orders 0 to `count` a thousand at once, and waits for each burst. */
+export async function inBursts(count, publish, keys = 1_000) {
+  for (let start = 0; start < count; start += BURST) {
+    const burst = [];
+    for (let n = start; n < Math.min(count, start + BURST); n++) burst.push(publish(order(n, keys)));
+    await Promise.all(burst);
+  }
+}
+
+export function burstAt(start) {
+  return Array.from({ length: BURST }, (_, index) => order(start + index));
+}
+
+export const wait = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+
+/** Notes what was handled. A run with an event missing, doubled or out of its key's order gives no figure. */
+export class Ledger {
+  handled = 0;
+
+  /** `keys` is 0 where no order is promised. */
+  constructor(count, keys = 0) {
+    this.count = count;
+    this.keys = keys;
+    this.seen = new Uint8Array(count);
+    this.lastOfKey = new Int32Array(keys).fill(-1);
+    this.complete = new Promise((resolve, reject) => Object.assign(this, { resolve, reject }));
+  }
+
+  note({ n }) {
+    if (this.handled === 0) this.firstAt = performance.now();
+    if (this.seen[n]++ !== 0) this.reject(new Error(`Event ${n} was handled twice`));
+    if (this.keys > 0) {
+      if (this.lastOfKey[n % this.keys] > n) this.reject(new Error(`Event ${n} was out of order`));
+      this.lastOfKey[n % this.keys] = n;
+    }
+    if (++this.handled === this.count) this.resolve(performance.now());
+  }
+
+  /** Events a second, from `since` or else from the first event, so that joining a group is not counted. */
+  async rate(since) {
+    const endedAt = await this.complete;
+    return { rate: (this.count * 1000) / (endedAt - (since ?? this.firstAt)) };
+  }
+}
+
+export function quantile(values, q) {
+  return values.toSorted((a, b) => a - b)[Math.min(values.length - 1, Math.floor(q * values.length))];
+}
+
+/** Times events one at a time, from just before `publish` until the handler calls `arrived`. */
+export class RoundTrips {
+  arrived = () => this.onArrival(performance.now());
+
+  async measure({ count, warmUp, pause = () => {} }, publish) {
+    const times = [];
+    for (let n = 0; n < warmUp + count; n++) {
+      await pause(n);
+      const arrival = new Promise((resolve) => (this.onArrival = resolve));
+      const sentAt = performance.now();
+      const [arrivedAt] = await Promise.all([arrival, publish(order(n))]);
+      if (n >= warmUp) times.push(arrivedAt - sentAt);
+    }
+    return { medianMs: quantile(times, 0.5), p99Ms: quantile(times, 0.99) };
+  }
+}
