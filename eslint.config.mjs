@@ -52,7 +52,12 @@ export default tseslint.config(
     files: [`${LIBRARY}/**/*.ts`, 'src/**/*.ts'],
     ignores: SPECS,
     extends: [tseslint.configs.recommendedTypeChecked],
-    languageOptions: { parserOptions: { project: './tsconfig.json', tsconfigRootDir: import.meta.dirname } },
+    languageOptions: {
+      parserOptions: {
+        project: ['./tsconfig.json', `./${LIBRARY}/admin/dashboard/browser/tsconfig.json`],
+        tsconfigRootDir: import.meta.dirname,
+      },
+    },
     rules: { '@typescript-eslint/unbound-method': 'off' },
   },
   {

@@ -1,8 +1,8 @@
 const common = {
   testEnvironment: 'node',
   transform: { '\\.[jt]s$': '@swc/jest' },
-  // Nest 12 is ESM only, and Jest runs CommonJS.
-  transformIgnorePatterns: ['/node_modules/(?!@nestjs/)'],
+  // Nest 12 and its Fastify router are ESM only, and Jest runs CommonJS.
+  transformIgnorePatterns: ['/node_modules/(?!@nestjs/|@fastify/middie/|path-to-regexp/)'],
   moduleNameMapper: {
     '^socle-eventbus$': '<rootDir>/libs/eventbus/src/index.ts',
     '^socle-eventbus/testing$': '<rootDir>/libs/eventbus/src/testing/index.ts',

@@ -17,7 +17,7 @@ export type {
   WorkerState,
   WorkerStats,
 } from './core/bus/stats.js';
-export type { Channel, EventMap, PayloadOf } from './core/channel-types.js';
+export type { Channel, EventMap, EventOf, PayloadOf } from './core/channel-types.js';
 export type { CodecName } from './core/codecs/catalog.js';
 export type { Codec, EncodedEvent } from './core/codecs/codec.js';
 export type { HistoryOptions, PublishFilter } from './core/config/bus-options.js';

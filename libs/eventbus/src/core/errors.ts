@@ -109,11 +109,10 @@ export function messageOf(thrown: unknown): string {
   return describeError(thrown).message;
 }
 
-/** Goes by shape, not by class, so that it holds when an app has loaded both the ESM and the CommonJS build. */
-export function isPermanent(thrown: unknown): boolean {
-  const error = thrown as Partial<EventBusError> | null | undefined;
-  return error?.retryable === false && error.code !== undefined && EVENT_BUS_ERROR in error;
-}
-
 const EVENT_BUS_ERROR = Symbol.for('socle-eventbus.error');
 Object.defineProperty(EventBusError.prototype, EVENT_BUS_ERROR, { value: true });
+
+/** Goes by a mark, not by class, so that it holds when an app has loaded both the ESM and the CommonJS build. */
+export function isPermanent(thrown: unknown): boolean {
+  return EVENT_BUS_ERROR in Object(thrown) && !(thrown as EventBusError).retryable;
+}

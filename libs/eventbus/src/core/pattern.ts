@@ -4,11 +4,12 @@ import { quote } from './logger.js';
 /** Dead letters are announced on this prefix plus the channel of the event that failed. */
 export const DEAD_LETTER_PREFIX = 'dlq.';
 
+const RESERVED = 'dlq';
 const MAX_LENGTH = 255;
 const VALID_CHANNEL = /^[^.*>\s\p{Cc}]+(?:\.[^.*>\s\p{Cc}]+)*$/u;
 
 export function isChannel(channel: unknown): channel is string {
-  if (typeof channel !== 'string') return false;
+  if (typeof channel !== 'string' || channel === RESERVED) return false;
   const allowance = channel.startsWith(DEAD_LETTER_PREFIX) ? DEAD_LETTER_PREFIX.length : 0;
   return channel.length <= MAX_LENGTH + allowance && VALID_CHANNEL.test(channel);
 }
@@ -29,6 +30,7 @@ function shown(name: unknown): string {
 function faultOfName(name: unknown): string | undefined {
   if (typeof name !== 'string') return `it is ${name === null ? 'null' : typeof name}, not a string`;
   if (name === '') return 'it is empty';
+  if (name === RESERVED) return 'that name is reserved for dead letters';
   if (name.length > MAX_LENGTH) return `it is longer than ${MAX_LENGTH} characters`;
   if (/[\s\p{Cc}]/u.test(name)) return 'it has white space or a control character';
   if (name.split('.').includes('')) return 'it has an empty segment';
@@ -99,7 +101,7 @@ export class Pattern {
 
   /** Whether a channel that starts with this segment can match. Engines choose topics by it. */
   mayStartWith(segment: string): boolean {
-    if (this.hidesDeadLetters && `${segment}.` === DEAD_LETTER_PREFIX) return this.text === segment;
+    if (this.hidesDeadLetters && segment === RESERVED) return false;
     const first = this.globs[0];
     return first === undefined || globMatches(first, segment, 0, segment.length);
   }

@@ -32,6 +32,16 @@ export function checkPublishOptions(options: PublishOptions): void {
   }
 }
 
+/** Checks the options of a publisher that is confined to `tenant`, and puts that tenant in. */
+export function asTenant(tenant: string, options: PublishOptions = {}): PublishOptions {
+  checkPublishOptions(options);
+  if ((options.tenant ?? tenant) === tenant) return { ...options, tenant };
+  throw new EventBusError(
+    'INVALID_OPTION',
+    `The bus of tenant ${quote(tenant)} cannot publish as another tenant.`,
+  );
+}
+
 function checkRareOption(option: string, value: unknown): void {
   const check = RARE_OPTIONS.get(option);
   if (!check) {

@@ -47,13 +47,9 @@ export class Publisher {
       const route = this.routeFor(channel, options);
       reach = this.dispatch(route, this.createEvent(channel, payload, options), mayBlock, options.signal);
     } catch (error) {
-      return ignorable(Promise.reject(this.refuse(error)));
+      return this.rejected(error);
     }
-    if (typeof reach === 'number') {
-      if (--this.untilYield > 0) return RESOLVED;
-      this.untilYield = PUBLISHES_PER_TURN;
-      return nextTurn();
-    }
+    if (typeof reach === 'number') return this.pace();
     return this.confirm(Promise.resolve(reach), channel);
   }
 
@@ -64,11 +60,13 @@ export class Publisher {
         this.dispatch(route, made, true, options.signal),
       );
       const reach = await pending;
+      const durationMs = performance.now() - startedAt;
+      await this.pace();
       const error = missError(reach, channel);
       if (error && error.code !== 'QUEUE_FULL') throw this.logged(error);
       const [deliveredCount, failedCount] =
         typeof reach === 'number' ? [reach, 0] : [reach.delivered, reach.misses.length];
-      return { eventId: event.id, deliveredCount, failedCount, durationMs: performance.now() - startedAt };
+      return { eventId: event.id, deliveredCount, failedCount, durationMs };
     };
     return ignorable(publish());
   }
@@ -113,6 +111,17 @@ export class Publisher {
     this.held = undefined;
     for (const event of held)
       void this.sendInMemory(this.bus.routes.get(event.channel, event.tenant), event, false);
+  }
+
+  /** Counts and logs a publish that did not reach an engine, and gives its result. */
+  rejected(error: unknown): Promise<never> {
+    return ignorable(Promise.reject(this.refuse(error)));
+  }
+
+  private pace(): Promise<void> {
+    if (--this.untilYield > 0) return RESOLVED;
+    this.untilYield = PUBLISHES_PER_TURN;
+    return nextTurn();
   }
 
   private begin<T>(

@@ -70,7 +70,7 @@ export abstract class Subscriber {
 
   constructor(
     readonly spec: SubscriberSpec,
-    protected readonly bus: BusRuntime,
+    readonly bus: BusRuntime,
   ) {
     this.name = spec.name;
     this.tenant = spec.tenant;

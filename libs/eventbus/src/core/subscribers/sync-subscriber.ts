@@ -35,7 +35,7 @@ export class SyncSubscriber extends Subscriber {
 
   private run(delivery: Delivery): Admission | Promise<Admission> {
     const { event } = delivery;
-    const context = new AttemptContext(this.bus, this.name, ++delivery.attempts, event);
+    const context = new AttemptContext(this, ++delivery.attempts, event);
     this.running++;
     try {
       const result = aroundHandler(this.bus.interceptors, this, [delivery], () =>

@@ -1,8 +1,7 @@
-import type { PublishOptions } from '../bus/publish-options.js';
-import type { BusRuntime } from '../bus/runtime.js';
+import { asTenant, checkPublishOptions, type PublishOptions } from '../bus/publish-options.js';
 import type { Channel, PayloadOf } from '../channel-types.js';
-import { isObject } from '../config/rules.js';
 import type { BusEvent } from '../event.js';
+import type { Subscriber } from '../subscribers/subscriber.js';
 
 /** The third argument of a handler. */
 export interface WorkerContext {
@@ -26,8 +25,7 @@ export class AttemptContext implements WorkerContext {
   private controller: AbortController | undefined = undefined;
 
   constructor(
-    private readonly bus: BusRuntime,
-    private readonly worker: string,
+    private readonly subscriber: Subscriber,
     readonly attempt: number,
     private readonly cause: BusEvent | readonly BusEvent[],
   ) {}
@@ -41,8 +39,14 @@ export class AttemptContext implements WorkerContext {
   }
 
   get publish(): WorkerContext['publish'] {
-    return (channel, payload, options) =>
-      this.bus.publisher.publish(channel, payload, this.inherit(options), false);
+    const { publisher } = this.subscriber.bus;
+    return (channel, payload, options) => {
+      try {
+        return publisher.publish(channel, payload, this.inherit(options), false);
+      } catch (error) {
+        return publisher.rejected(error);
+      }
+    };
   }
 
   abort(reason: unknown): void {
@@ -51,16 +55,17 @@ export class AttemptContext implements WorkerContext {
 
   /** Logging a context must not print the bus, whose settings hold secrets. */
   toJSON(): object {
-    return { worker: this.worker, attempt: this.attempt };
+    return { worker: this.subscriber.name, attempt: this.attempt };
   }
 
   [Symbol.for('nodejs.util.inspect.custom')](): object {
     return this.toJSON();
   }
 
-  private inherit(options: PublishOptions = {}): PublishOptions {
-    // Malformed options go on as they are, for `publish` to refuse.
-    if (![options, options?.metadata ?? {}].every(isObject)) return options;
+  private inherit(given: PublishOptions = {}): PublishOptions {
+    checkPublishOptions(given);
+    const { name, spec } = this.subscriber;
+    const options = spec.tenant === undefined ? given : asTenant(spec.tenant, given);
     const events = [this.cause].flat();
     const first = events[0]!;
     const ids = events.length === 1 && {
@@ -70,7 +75,7 @@ export class AttemptContext implements WorkerContext {
     const tenant = events.every((event) => event.tenant === first.tenant) ? first.tenant : undefined;
     return {
       ...options,
-      source: options.source ?? this.worker,
+      source: options.source ?? name,
       tenant: options.tenant ?? tenant,
       metadata: { ...ids, ...options.metadata },
     };

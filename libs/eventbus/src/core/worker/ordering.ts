@@ -1,11 +1,16 @@
 import type { Delivery } from '../subscribers/delivery.js';
 import type { SubscriberSpec } from '../subscribers/subscriber.js';
 
+type LaneKeyReader = (delivery: Delivery) => string | undefined;
+
 /** Makes the function that says which lane a delivery belongs to, if any. */
-export function laneKeyReader({
-  options,
-  native,
-}: SubscriberSpec): (delivery: Delivery) => string | undefined {
+export function laneKeyReader(spec: SubscriberSpec): LaneKeyReader {
+  const byOrdering = orderingReader(spec);
+  // Copies of one event have to run one after the other, or neither would find the other completed.
+  return spec.options.dedupe ? (delivery) => byOrdering(delivery) ?? delivery.event.id : byOrdering;
+}
+
+function orderingReader({ options, native }: SubscriberSpec): LaneKeyReader {
   const { ordering = 'key' } = options;
   if (ordering === 'none') return () => undefined;
   if (ordering === 'channel') return ({ event }) => event.channel;

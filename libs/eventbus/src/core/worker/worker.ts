@@ -209,7 +209,7 @@ export class Worker extends Subscriber {
   private run(delivery: Delivery, batch: readonly Delivery[] | undefined): void {
     const slot = this.slots.take();
     const cause = batch === undefined ? delivery.event : batch.map((each) => each.event);
-    const context = new AttemptContext(this.bus, this.name, delivery.attempts, cause);
+    const context = new AttemptContext(this, delivery.attempts, cause);
     slot.delivery = delivery;
     slot.batch = batch;
     slot.context = context;

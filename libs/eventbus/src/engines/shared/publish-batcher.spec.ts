@@ -1,0 +1,92 @@
+import fc from 'fast-check';
+import { check } from '../../../../../test/support/properties.js';
+import { gate, range } from '../../../../../test/support/wait.js';
+import { PublishBatcher } from './publish-batcher.js';
+import { PUBLISH_LIMIT_DEFAULTS } from './publish-limits.js';
+
+function batcher(options) {
+  return new PublishBatcher({
+    ...PUBLISH_LIMIT_DEFAULTS,
+    destination: 'The broker',
+    isRetryable: (error) => error.message === 'busy',
+    ...options,
+  });
+}
+
+describe('PublishBatcher', () => {
+  it('merges what is published at once, within the bounds on count and bytes', async () => {
+    const batches = [];
+    const subject = batcher({
+      maxBatchSize: 3,
+      maxBatchBytes: 100,
+      send: async (items) => void batches.push(items),
+    });
+    await Promise.all([1, 1, 1, 1, 90, 20, 500].map((bytes, index) => subject.add(index, bytes)));
+    expect(batches).toEqual([[0, 1, 2], [3, 4], [5], [6]]);
+  });
+
+  it('keeps each key in order through partial failures, on a broker that reorders a batch', async () => {
+    const items = fc.array(
+      fc.record({ key: fc.constantFrom('a', 'b', 'c'), failures: fc.constantFrom(0, 0, 0, 0, 1) }),
+      { maxLength: 12 },
+    );
+    await check(
+      fc.asyncProperty(items, async (plan) => {
+        const written = [];
+        const write = (item) => (item.failures-- > 0 ? new Error('busy') : void written.push(item));
+        const subject = batcher({
+          exclusiveKey: ({ key }) => key,
+          send: async (batch) => batch.toReversed().map(write).reverse(),
+        });
+        const sent = plan.map((item, index) => ({ ...item, index }));
+        await Promise.all(sent.map((item) => subject.add(item, 1)));
+        const byKey = (list) => list.toSorted((a, b) => a.key.localeCompare(b.key)).map(({ index }) => index);
+        expect(byKey(written)).toEqual(byKey(sent));
+      }),
+      20,
+    );
+  });
+
+  it('fails only the item that the broker refuses for good', async () => {
+    const subject = batcher({
+      send: async (items) => items.map((item) => (item === 1 ? new Error('no') : 7)),
+    });
+    const results = await Promise.allSettled(range(3).map((item) => subject.add(item, 1)));
+    expect(results.map((result) => result.value ?? result.reason.code)).toEqual([7, 'PUBLISH_FAILED', 7]);
+  });
+
+  it('gives up at the deadline and names the last failure', async () => {
+    const subject = batcher({ publishTimeoutMs: 30, send: () => Promise.reject(new Error('busy')) });
+    await expect(subject.add(1, 1)).rejects.toMatchObject({
+      code: 'PUBLISH_TIMEOUT',
+      message: expect.stringContaining('busy'),
+    });
+    await subject.close();
+  });
+
+  it.each([{ maxPendingPublishes: 2 }, { maxPendingBytes: 25 }])(
+    'refuses what is beyond %j',
+    async (limit) => {
+      const subject = batcher({ ...limit, send: async () => {} });
+      const results = await Promise.allSettled(range(3).map((item) => subject.add(item, 10)));
+      expect(results.map(({ reason }) => reason?.code)).toEqual([undefined, undefined, 'QUEUE_FULL']);
+    },
+  );
+
+  it('does not send an aborted item, and settles everything at close', async () => {
+    const [entered, sent] = [gate(), []];
+    const subject = batcher({
+      send: (items) => (sent.push(...items), entered.open(), new Promise(() => {})),
+    });
+    const controller = new AbortController();
+    const results = Promise.allSettled([
+      subject.add('kept', 1),
+      subject.add('aborted', 1, controller.signal),
+    ]);
+    controller.abort();
+    await entered.opened;
+    await subject.close(1);
+    expect((await results).map(({ reason }) => reason.code)).toEqual(['BUS_STOPPED', 'ABORTED']);
+    expect(sent).toEqual(['kept']);
+  });
+});
