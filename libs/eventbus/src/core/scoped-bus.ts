@@ -2,21 +2,20 @@ import type { HistoryQuery } from './bus/history.js';
 import type { PublishOptions } from './bus/publish-options.js';
 import type { PublishResult } from './bus/publisher.js';
 import type { BusRuntime } from './bus/runtime.js';
-import type { Channel, PayloadOf } from './channel-types.js';
+import type { Channel, KnownPattern, PayloadOf, PublishedPayload, ReceivedEvent } from './channel-types.js';
 import { isObject } from './config/rules.js';
 import type { QueueOptions } from './config/worker-options.js';
 import type { DeadLetters } from './dead-letters/dead-letter.js';
 import { EventBusError } from './errors.js';
-import type { BusEvent } from './event.js';
 import { quote } from './logger.js';
 import {
   subscribe,
-  type EventHandler,
   type PullSubscription,
   type SubscribeOptions,
   type Subscription,
 } from './subscribers/subscription.js';
 import { ignorable } from './util/async.js';
+import type { WorkerContext } from './worker/context.js';
 
 /** Publishing, subscribing, history and dead letters: for the whole bus, or confined to one tenant. */
 export class ScopedBus {
@@ -61,12 +60,15 @@ export class ScopedBus {
   }
 
   /** Queues matching events for `take()`, `poll()` or `for await`. */
-  subscribe<T = unknown>(pattern: string, options?: QueueOptions): PullSubscription<T>;
+  subscribe<T = unknown, P extends string = string>(
+    pattern: KnownPattern<P>,
+    options?: QueueOptions,
+  ): PullSubscription<PublishedPayload<P, T>>;
   /** Calls the handler for each matching event: from a queue, or inline with `{ sync: true }`. */
-  subscribe<T = unknown>(
-    pattern: string,
-    handler: EventHandler<T>,
-    options?: SubscribeOptions<T>,
+  subscribe<T = unknown, P extends string = string, Schema = unknown>(
+    pattern: KnownPattern<P>,
+    handler: (event: ReceivedEvent<P, T, Schema>, context: WorkerContext) => unknown,
+    options?: SubscribeOptions<PublishedPayload<P, T>> & { schema?: Schema },
   ): Subscription;
   subscribe(pattern: string, ...args: unknown[]): Subscription {
     return subscribe(this.#runtime, this.#tenant, pattern, args);
@@ -86,11 +88,14 @@ export class ScopedBus {
   }
 
   /** Recent events of the memory engine, oldest first. It needs the `history` option. */
-  history<T = unknown>(pattern: string, query: HistoryQuery = {}): BusEvent<T>[] {
+  history<T = unknown, P extends string = string>(
+    pattern: KnownPattern<P>,
+    query: HistoryQuery = {},
+  ): ReceivedEvent<P, T, unknown>[] {
     const { history } = this.#runtime;
     if (!history)
       throw new EventBusError('UNSUPPORTED', 'No history is kept. Set the history option to true.');
-    return history.read(pattern, query, this.#tenant) as BusEvent<T>[];
+    return history.read(pattern, query, this.#tenant) as ReceivedEvent<P, T, unknown>[];
   }
 
   #asTenant(options: PublishOptions = {}): PublishOptions {

@@ -1,4 +1,8 @@
+import type { IsChecked, KnownPattern, PublishedPayload, ReceivedEvent } from '../core/channel-types.js';
+import type { BatchOptions } from '../core/config/worker-options.js';
 import { EventBusError } from '../core/errors.js';
+import type { BusEvent } from '../core/event.js';
+import type { WorkerContext } from '../core/worker/context.js';
 import type { PushWorkerOptions } from './push-worker.options.js';
 
 /** One use of `@PushWorker`, unchecked: mistakes are reported at start-up, where the class has its name. */
@@ -9,6 +13,32 @@ export interface WorkerMark {
   readonly options: unknown;
 }
 
+type HandlerOfOne<E extends BusEvent> = (payload: E['payload'], event: E, context: WorkerContext) => unknown;
+
+type HandlerOfMany<E extends BusEvent> = (
+  payloads: E['payload'][],
+  events: E[],
+  context: WorkerContext,
+) => unknown;
+
+/** Options that are not a literal may or may not have a batch, so either kind of handler passes. */
+type HandlerOf<E extends BusEvent, Batch> = [Batch] extends [undefined]
+  ? HandlerOfOne<E>
+  : BatchOptions extends Batch
+    ? HandlerOfOne<E> | HandlerOfMany<E>
+    : HandlerOfMany<E>;
+
+type WorkerDecorator<P extends string, Schema, Batch> =
+  IsChecked<P> extends true
+    ? (
+        target: object & {
+          prototype?: { processEvent: HandlerOf<ReceivedEvent<P, unknown, Schema>, Batch> };
+        },
+        method?: string,
+        descriptor?: { value?: HandlerOf<ReceivedEvent<P, unknown, Schema>, Batch> },
+      ) => void
+    : (target: object, method?: string) => void;
+
 // Marks are kept on the prototype, not on the method, so that another decorator may replace the method.
 const MARKS = 'socle-eventbus:workers';
 
@@ -16,9 +46,18 @@ const MARKS = 'socle-eventbus:workers';
  * Makes a method, or a class's `processEvent`, the handler of the events that match. Several on one
  * method add up to one worker, unless they give different names.
  */
-export function PushWorker<T = unknown>(
-  channels?: string | readonly string[],
-  options: PushWorkerOptions<T> = {},
+export function PushWorker<
+  T = unknown,
+  P extends string = string,
+  Schema = unknown,
+  const Batch extends BatchOptions | undefined = string extends P ? BatchOptions : undefined,
+>(
+  channels?: KnownPattern<P> | readonly KnownPattern<P>[],
+  options?: PushWorkerOptions<PublishedPayload<P, T>> & { schema?: Schema; batch?: Batch },
+): WorkerDecorator<P, Schema, Batch>;
+export function PushWorker(
+  channels?: unknown,
+  options: unknown = {},
 ): (target: object, method?: string) => void {
   return (target, method) => {
     const isOnClass = method === undefined;
