@@ -1,0 +1,36 @@
+import { join } from 'node:path';
+import { run } from '../support/brokers/processes.js';
+
+const LIBRARY = 'libs/eventbus/src';
+const CASES = [
+  [`${LIBRARY}/core/x.ts`, "import '@nestjs/common';", true],
+  [`${LIBRARY}/core/x.ts`, "void import('kafkajs');", true],
+  [`${LIBRARY}/core/bus/x.ts`, "import '../../engines/kafka/index.js';", true],
+  [`${LIBRARY}/core/bus/x.ts`, "import '../../observability/index.js';", true],
+  [`${LIBRARY}/core/bus/x.ts`, "import '../../engines/contract.js';", false],
+  [`${LIBRARY}/engines/redis/x.ts`, "import '../../nest/tokens.js';", true],
+  [`${LIBRARY}/engines/redis/x.ts`, "void import('ioredis');", false],
+  [`${LIBRARY}/nest/x.ts`, "import 'ioredis';", true],
+  [`${LIBRARY}/admin/x.ts`, "void import('@aws-sdk/client-kinesis');", true],
+  ['src/x.ts', "import '../libs/eventbus/src/core/errors.js';", true],
+  ['src/x.ts', "import 'socle-eventbus';", false],
+];
+
+// ESLint loads its configuration as an ES module, which Jest cannot.
+const LINT = `
+  import { ESLint } from 'eslint';
+  import tseslint from 'typescript-eslint';
+  const eslint = new ESLint({ overrideConfig: tseslint.configs.disableTypeChecked });
+  const results = [];
+  for (const [filePath, code] of JSON.parse(process.argv[1])) {
+    const [{ messages }] = await eslint.lintText(code, { filePath });
+    results.push([filePath, code, messages.some(({ ruleId }) => ruleId.startsWith('no-restricted-'))]);
+  }
+  console.log(JSON.stringify(results));`;
+
+it('lint refuses the imports that the layers forbid, and no others', async () => {
+  const { stdout } = await run(process.execPath, ['--input-type=module', '-e', LINT, JSON.stringify(CASES)], {
+    cwd: join(__dirname, '../..'),
+  });
+  expect(JSON.parse(stdout)).toEqual(CASES);
+});
