@@ -1,1 +1,2 @@
-export {};
+export { isEventBusAdminRoute } from './admin-route.js';
+export type { AdminOptions } from './options.js';

@@ -1,0 +1,142 @@
+import { Controller, Get, Inject, Post, Req, Res, UseFilters, UseGuards } from '@nestjs/common';
+import type { PublishOptions } from '../core/bus/publish-options.js';
+import { BusRuntime } from '../core/bus/runtime.js';
+import * as rule from '../core/config/rules.js';
+import { messageOf } from '../core/errors.js';
+import { EventBus } from '../core/event-bus.js';
+import { checkChannel } from '../core/pattern.js';
+import { AdminRoute } from './admin-route.js';
+import { AdminGuard } from './admin.guard.js';
+import { listPage, sweep, type Action } from './dead-letters.js';
+import { bodyOf, queryOf, Responder, type HttpRequest } from './http.js';
+import { ADMIN_SETTINGS, type AdminSettings } from './options.js';
+import { RefusalFilter } from './refusal.filter.js';
+import { Refusal } from './refusal.js';
+import type { SweepReply } from './replies.js';
+import { channelsOf, overviewOf, workersOf } from './views.js';
+
+const publishBody = rule.shape<{ channel: string; payload: unknown } & Omit<PublishOptions, 'signal'>>(
+  {
+    channel: (value, path) => {
+      try {
+        checkChannel(value);
+        return value;
+      } catch (error) {
+        throw new Refusal('INVALID_CHANNEL', `${path}: ${messageOf(error)}`);
+      }
+    },
+    payload: (value, path) => {
+      if (value === undefined) throw new Refusal('INVALID_OPTION', `${path} is missing. It may be null.`);
+      return value;
+    },
+    key: rule.string,
+    metadata: rule.dictionary(rule.string),
+    id: rule.name,
+    source: rule.name,
+    tenant: rule.name,
+    ttlMs: rule.longDuration,
+  },
+  { required: ['channel', 'payload'] },
+);
+const nameBody = rule.shape<{ name: string }>({ name: rule.name }, { required: ['name'] });
+const idBody = rule.shape<{ id: string }>({ id: rule.name }, { required: ['id'] });
+
+/**
+ * Input is read from `@Req()`, which the app's global pipes leave alone. A name or an id may come in
+ * the body instead of the path, because a path cannot hold every one: Fastify stops at 100 characters.
+ */
+@Controller()
+@AdminRoute()
+@UseGuards(AdminGuard)
+@UseFilters(RefusalFilter)
+export class EventBusAdminController {
+  constructor(
+    @Inject(EventBus) private readonly bus: EventBus,
+    @Inject(BusRuntime) private readonly runtime: BusRuntime,
+    @Inject(ADMIN_SETTINGS) private readonly settings: AdminSettings,
+    @Inject(Responder) private readonly responder: Responder,
+  ) {}
+
+  @Get('overview')
+  overview(@Res() response: unknown): void {
+    this.responder.json(response, overviewOf(this.runtime));
+  }
+
+  @Get('stats')
+  stats(@Res() response: unknown): void {
+    this.responder.json(response, this.bus.getStats());
+  }
+
+  @Get('channels')
+  channels(@Res() response: unknown): void {
+    this.responder.json(response, channelsOf(this.runtime));
+  }
+
+  @Get('subscriptions')
+  subscriptions(@Res() response: unknown): void {
+    this.responder.json(response, this.bus.getSubscriptionStats());
+  }
+
+  @Get('engines')
+  engines(@Res() response: unknown): void {
+    this.responder.json(response, Object.values(this.bus.getEngineStats()));
+  }
+
+  @Get('workers')
+  workers(@Res() response: unknown): void {
+    this.responder.json(response, workersOf(this.runtime));
+  }
+
+  @Post(['workers/pause', 'workers/:name/pause'])
+  pause(@Req() request: HttpRequest, @Res() response: unknown): void {
+    this.responder.json(response, this.onWorker('pause', request));
+  }
+
+  @Post(['workers/resume', 'workers/:name/resume'])
+  resume(@Req() request: HttpRequest, @Res() response: unknown): void {
+    this.responder.json(response, this.onWorker('resume', request));
+  }
+
+  @Get('dead-letters')
+  async deadLetters(@Req() request: HttpRequest, @Res() response: unknown): Promise<void> {
+    this.responder.json(response, await listPage(this.runtime.deadLetterDesk, queryOf(request)));
+  }
+
+  @Post(['dead-letters/redrive', 'dead-letters/:id/redrive'])
+  async redrive(@Req() request: HttpRequest, @Res() response: unknown): Promise<void> {
+    this.responder.json(response, await this.onDeadLetters('redrive', request));
+  }
+
+  @Post(['dead-letters/discard', 'dead-letters/:id/discard'])
+  async discard(@Req() request: HttpRequest, @Res() response: unknown): Promise<void> {
+    this.responder.json(response, await this.onDeadLetters('discard', request));
+  }
+
+  @Post('publish')
+  async publish(@Req() request: HttpRequest, @Res() response: unknown): Promise<void> {
+    if (!this.settings.allowPublish) {
+      throw new Refusal('FORBIDDEN', 'Publishing is off. Set admin.allowPublish to turn it on.');
+    }
+    const { channel, payload, ...options } = publishBody(bodyOf(request), 'body');
+    this.responder.json(response, await this.runtime.publisher.publishAsync(channel, payload, options));
+  }
+
+  private onWorker(action: 'pause' | 'resume', request: HttpRequest): unknown {
+    const name = request.params.name ?? nameBody(bodyOf(request), 'body').name;
+    this.bus[`${action}Worker`](name);
+    this.runtime.log.log(`Admin API: ${action} worker ${JSON.stringify(name)}.`);
+    return workersOf(this.runtime).find((worker) => worker.name === name);
+  }
+
+  private async onDeadLetters(action: Action, request: HttpRequest): Promise<SweepReply> {
+    const { deadLetterDesk: desk, log } = this.runtime;
+    const selection = request.params.id === undefined ? bodyOf(request) : { id: request.params.id };
+    let reply: SweepReply = { succeeded: 1, failed: 0, failures: [], more: false };
+    if ('id' in selection) await desk[action](idBody(selection, 'body').id);
+    else reply = await sweep(desk, action, selection);
+    log.log(
+      `Admin API: ${action} ${JSON.stringify(selection)}: ${reply.succeeded} done, ${reply.failed} failed.`,
+    );
+    return reply;
+  }
+}

@@ -1,0 +1,129 @@
+import type { ChannelReply, OverviewReply } from '../../replies.js';
+import { h, type View } from './dom.js';
+import { count, plural, rate } from './format.js';
+import { emptyState, panel, toneOf, type Tone } from './parts.js';
+import { subscribersOf, type Timeline } from './timeline.js';
+
+/** The height of a node with its margins, as in graphs.css. */
+const ROW_PX = 52;
+const MAX_NODES = 16;
+
+interface FlowNode {
+  name: string;
+  detail: string;
+  perSecond: number;
+  tone: Tone;
+}
+
+interface Source extends FlowNode {
+  feeds: string[];
+}
+
+export function flow(overview: OverviewReply, timeline: Timeline): View {
+  const [allSources, allTargets] = [sourcesOf(overview, timeline), targetsOf(overview, timeline)];
+  const targets = allTargets.slice(0, MAX_NODES);
+  const rowsOf = ({ feeds }: Source): number[] =>
+    targets.flatMap(({ name }, row) => (feeds.includes(name) ? row : []));
+  // Each channel stands level with the middle of its workers, so that few wires cross.
+  const middleOf = (source: Source): number =>
+    rowsOf(source).reduce((total, row) => total + row + 1, 0) / rowsOf(source).length || MAX_NODES + 1;
+  const sources = allSources
+    .slice(0, MAX_NODES)
+    .sort((a, b) => middleOf(a) - middleOf(b) || a.name.localeCompare(b.name));
+
+  const height = Math.max(sources.length, targets.length) * ROW_PX;
+  const yOf = (row: number, rows: number): number => height / 2 + (row - (rows - 1) / 2) * ROW_PX;
+  const wires = sources.flatMap((source, from) =>
+    rowsOf(source).map((to) => {
+      const [start, end] = [yOf(from, sources.length), yOf(to, targets.length)];
+      const { name, perSecond, tone } = targets[to]!;
+      return h(source.perSecond > 0 && perSecond > 0 ? 'path.wire.moving' : 'path.wire', {
+        key: `${source.name} ${name}`,
+        d: `M0,${start}C50,${start} 50,${end} 100,${end}`,
+        'data-tone': tone,
+      });
+    }),
+  );
+  const unshown = allSources.length - sources.length + allTargets.length - targets.length;
+  const summary = `${plural(overview.channels.length, 'channel')}, ${plural(allTargets.length, 'subscriber')}`;
+
+  return panel(
+    'flow',
+    'Flow',
+    h('span.muted', {}, unshown > 0 ? `${summary}; ${count(unshown)} not drawn` : summary),
+    height === 0
+      ? emptyState('Nothing flows yet', 'Channels appear here with their first event or subscriber.')
+      : h(
+          'div.flow',
+          {},
+          h(
+            'ul.sources',
+            { 'aria-label': 'Channels' },
+            sources.map((source) => node(source, `feeds ${source.feeds.join(', ') || 'nobody here'}`)),
+          ),
+          h(
+            'svg',
+            { viewBox: `0 0 100 ${height}`, height, preserveAspectRatio: 'none', 'aria-hidden': 'true' },
+            wires,
+          ),
+          h(
+            'ul.targets',
+            { 'aria-label': 'Subscribers' },
+            targets.map((target) => node(target)),
+          ),
+        ),
+  );
+}
+
+function node({ name, detail, perSecond, tone }: FlowNode, spoken?: string): View {
+  return h(
+    'li.node',
+    { key: name, title: name, 'data-tone': tone },
+    h('span.dot'),
+    h('span.label', {}, h('span.name', {}, name), h('span.detail', {}, detail)),
+    h('span.rate', {}, rate(perSecond)),
+    spoken && h('span.spoken', {}, spoken),
+  );
+}
+
+/** The busiest channels first, and then what subscribers listen to but have not heard yet. */
+function sourcesOf(overview: OverviewReply, timeline: Timeline): Source[] {
+  const subscribers = subscribersOf(overview);
+  const listenersOf = (label: string): string[] =>
+    subscribers.filter(({ channels }) => channels.includes(label)).map(({ name }) => name);
+  const heard = overview.channels
+    .toSorted((a, b) => eventsOn(b) - eventsOn(a))
+    .map((each, rank): Source => {
+      const countOn = ({ channels }: OverviewReply): number =>
+        eventsOn(channels.find(({ channel }) => channel === each.channel));
+      return {
+        name: each.channel,
+        detail: plural(eventsOn(each), 'event'),
+        perSecond: rank < MAX_NODES ? timeline.rate(countOn) : 0,
+        tone: 'info',
+        feeds: [...new Set([...each.subscribers, ...listenersOf(each.channel)])],
+      };
+    });
+  const fed = new Set(heard.flatMap(({ feeds }) => feeds));
+  const unfed = subscribers.filter(({ name }) => !fed.has(name));
+  const silent = [...new Set(unfed.flatMap(({ channels }) => channels))].map((name): Source => {
+    return { name, detail: 'no events yet', perSecond: 0, tone: 'idle', feeds: listenersOf(name) };
+  });
+  return [...heard, ...silent];
+}
+
+/** A service that only consumes has no count of publishes, but has one copy delivered per subscriber. */
+function eventsOn(channel: ChannelReply | undefined): number {
+  if (!channel) return 0;
+  return Math.max(channel.publishedCount, channel.deliveredCount / Math.max(1, channel.subscriberCount));
+}
+
+function targetsOf(overview: OverviewReply, timeline: Timeline): FlowNode[] {
+  const tones = new Map(overview.workers.map((worker) => [worker.id, toneOf(worker)]));
+  return subscribersOf(overview).map(({ id, name, kind, pending }) => ({
+    name,
+    detail: `${kind === 'worker' ? '' : 'subscription, '}${count(pending)} pending`,
+    perSecond: timeline.handledRate(id),
+    tone: tones.get(id) ?? 'ok',
+  }));
+}

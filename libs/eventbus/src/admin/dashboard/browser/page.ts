@@ -1,0 +1,108 @@
+import type { OverviewReply } from '../../replies.js';
+import { token } from './api.js';
+import { charts } from './charts.js';
+import { deadLetters } from './dead-letters.js';
+import { h, type Child, type View } from './dom.js';
+import { flow } from './flow.js';
+import { badge, emptyState, type Tone } from './parts.js';
+import type { Session } from './session.js';
+import { workers } from './workers.js';
+
+const STATUSES: Record<Session['status'], [Tone, string]> = {
+  connecting: ['idle', 'Connecting'],
+  'signed-out': ['idle', 'Signed out'],
+  live: ['ok', 'Live'],
+  disconnected: ['critical', 'Disconnected'],
+};
+
+export function page(session: Session): Child[] {
+  const { overview, status } = session;
+  return [
+    topBar(session),
+    status === 'signed-out' && signIn(session),
+    status !== 'signed-out' &&
+      h(
+        'main',
+        { 'data-status': status },
+        status === 'disconnected' && alert('critical', `${session.problem} Trying again every second.`),
+        overview ? content(overview, session) : emptyState('Connecting…', 'Waiting for the first figures.'),
+      ),
+  ];
+}
+
+function topBar(session: Session): View {
+  return h(
+    'header.top',
+    {},
+    h('span.logo'),
+    h('span.brand', {}, 'Socle ', h('span.muted', {}, 'EventBus')),
+    h('span.link', { role: 'status' }, badge(...STATUSES[session.status])),
+    token.get() !== null && h('button', { onclick: () => session.signOut() }, 'Sign out'),
+  );
+}
+
+function content(overview: OverviewReply, session: Session): Child[] {
+  const { service, instance, state, engines } = overview;
+  const down = engines.filter(({ connected }) => !connected);
+  return [
+    h(
+      'div.title',
+      {},
+      h('h1', {}, service),
+      h('span.muted', {}, instance),
+      h(
+        'div.engines',
+        {},
+        state !== 'running' && badge('warning', state),
+        engines.map(({ name, type, connected }) =>
+          badge(connected ? 'ok' : 'critical', `${name === type ? name : `${name} (${type})`} engine`),
+        ),
+      ),
+    ),
+    down.length > 0 &&
+      alert(
+        'critical',
+        down.map(({ name, error }) => `Engine ${name} is not connected. ${error ?? ''}`).join(' '),
+      ),
+    charts(overview, session.timeline.points),
+    flow(overview, session.timeline),
+    workers(overview, session),
+    deadLetters(overview, session.letters, session.status === 'live'),
+  ];
+}
+
+function alert(tone: Tone, message: string): View {
+  return h('p.alert', { role: 'alert', 'data-tone': tone }, message);
+}
+
+function signIn(session: Session): View {
+  const onsubmit = (event: Event): void => {
+    event.preventDefault();
+    session.signIn((event.target as HTMLFormElement).querySelector('input')!.value.trim());
+  };
+  return h(
+    'main.sign-in',
+    {},
+    h(
+      'form.panel',
+      { onsubmit },
+      h('h1', {}, 'Sign in'),
+      h(
+        'p.muted',
+        {},
+        'Enter the admin token of this service, or a bearer token that its guards accept. It is kept in this tab only.',
+      ),
+      h('label', { for: 'token' }, 'Token'),
+      // The field has no name, so that no submission can put it in a URL.
+      h('input', {
+        id: 'token',
+        type: 'password',
+        required: true,
+        pattern: '\\s*[!-~]+\\s*',
+        autofocus: true,
+      }),
+      session.problem && alert('critical', session.problem),
+      h('button.primary', {}, 'Sign in'),
+    ),
+  );
+}

@@ -1,0 +1,72 @@
+import type { OverviewReply } from '../../replies.js';
+import { ApiError, get, post, token } from './api.js';
+import { toast } from './feedback.js';
+import { LetterBox } from './letter-box.js';
+import { Timeline } from './timeline.js';
+
+const POLL_MS = 1_000;
+const POLL_TIMEOUT_MS = 8_000;
+
+/** The link to the service, and all that the page knows through it. */
+export class Session {
+  status: 'connecting' | 'signed-out' | 'live' | 'disconnected' = 'connecting';
+  /** Why it is signed out or disconnected. */
+  problem?: string;
+  overview?: OverviewReply;
+  timeline = new Timeline();
+  letters: LetterBox;
+  private timer?: number;
+  /** Only the latest request may change the page. */
+  private latest = 0;
+
+  constructor(readonly changed: () => void) {
+    this.letters = new LetterBox(changed);
+  }
+
+  async poll(): Promise<void> {
+    clearTimeout(this.timer);
+    const turn = ++this.latest;
+    const reply = await get<OverviewReply>('overview', POLL_TIMEOUT_MS).catch((error: ApiError) => error);
+    if (turn !== this.latest) return;
+    if (reply instanceof ApiError && (reply.status === 401 || reply.status === 403)) {
+      return this.signOut(token.get() === null ? undefined : 'That token was not accepted.');
+    }
+    this.timer = window.setTimeout(() => void this.poll(), POLL_MS);
+    if (reply instanceof ApiError) [this.status, this.problem] = ['disconnected', reply.message];
+    // An app's exception filter may answer a refusal with 200.
+    else if (!Array.isArray(reply?.workers)) return this.signOut('The app did not let the request through.');
+    else this.accept(reply);
+    this.changed();
+  }
+
+  signIn(given: string): void {
+    token.set(given);
+    void this.poll();
+  }
+
+  signOut(problem?: string): void {
+    clearTimeout(this.timer);
+    this.latest++;
+    token.forget();
+    [this.status, this.problem, this.overview] = ['signed-out', problem, undefined];
+    this.timeline = new Timeline();
+    this.letters = new LetterBox(this.changed);
+    this.changed();
+  }
+
+  async setPaused(name: string, isPaused: boolean): Promise<void> {
+    try {
+      await post(`workers/${isPaused ? 'pause' : 'resume'}`, { name });
+      toast(`${isPaused ? 'Paused' : 'Resumed'} ${name}.`);
+    } catch (error) {
+      toast((error as ApiError).message, 'critical');
+    }
+    await this.poll();
+  }
+
+  private accept(overview: OverviewReply): void {
+    [this.status, this.problem, this.overview] = ['live', undefined, overview];
+    this.timeline.add(overview);
+    this.letters.keepFresh(overview);
+  }
+}

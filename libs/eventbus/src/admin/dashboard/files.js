@@ -1,0 +1,20 @@
+// This module runs only from source. The build calls it, and ships its result in its place.
+const { readdirSync, readFileSync } = require('node:fs');
+const { join } = require('node:path');
+
+const FOLDER = join(__dirname, 'browser');
+
+function compile(source) {
+  const { transpile } = require('typescript');
+  return transpile(source, { target: 'es2022', module: 'es2022', removeComments: true });
+}
+
+exports.dashboardFiles = () =>
+  Object.fromEntries(
+    readdirSync(FOLDER)
+      .filter((name) => /\.(ts|css|html|svg)$/.test(name))
+      .map((name) => {
+        const text = readFileSync(join(FOLDER, name), 'utf8');
+        return name.endsWith('.ts') ? [name.replace(/ts$/, 'js'), compile(text)] : [name, text];
+      }),
+  );

@@ -1,0 +1,78 @@
+import type { EngineStats, WorkerStats } from '../core/bus/stats.js';
+import { quote } from '../core/logger.js';
+import type { Diagnosis } from './replies.js';
+
+/** A wait shorter than this is ordinary work. */
+const NOTABLE_MS = 5_000;
+
+/** The likeliest reason why a worker is not getting on, with the remedy. Causes come before their symptoms. */
+export function diagnose(worker: WorkerStats, engines: readonly EngineStats[]): Diagnosis | undefined {
+  if (worker.state === 'disabled' || worker.state === 'stopped') return undefined;
+  return ofItsBroker(worker, engines) ?? ofItsHandlers(worker) ?? ofItsQueue(worker);
+}
+
+function ofItsBroker(worker: WorkerStats, engines: readonly EngineStats[]): Diagnosis | undefined {
+  const down = engines.find(({ name, connected }) => !connected && worker.engines.includes(name));
+  if (down) {
+    const message = `Engine ${quote(down.name)} is not connected${because(down.error)}`;
+    return { cause: 'disconnected', severity: 'critical', message };
+  }
+  const crashed = worker.feeds.find(({ state }) => state === 'crashed');
+  if (crashed) {
+    const message = `Its reader on ${quote(crashed.engine)} crashed${because(crashed.error)}`;
+    return { cause: 'crashed', severity: 'critical', message };
+  }
+  const joining = worker.feeds.find(({ state }) => state === 'joining');
+  if (!joining || worker.state === 'paused') return undefined;
+  const message = `It is waiting for its share of ${quote(joining.engine)}${because(joining.error)}`;
+  return { cause: 'joining', severity: 'info', message };
+}
+
+function ofItsHandlers(worker: WorkerStats): Diagnosis | undefined {
+  const { state, queued, longestRunningMs, retrying, lastError } = worker;
+  const severity = isFull(worker) ? 'critical' : 'warning';
+  if (state === 'paused') {
+    const waiting = isFull(worker) ? 'its queue is full' : `${events(queued)} waiting`;
+    return { cause: 'paused', severity, message: `It is paused, and ${waiting}. Resume it to go on.` };
+  }
+  if (longestRunningMs >= NOTABLE_MS) {
+    const message = `A handler has been running for ${seconds(longestRunningMs)}. Check what it waits for; timeoutMs would end it.`;
+    return { cause: 'slow-handler', severity, message };
+  }
+  if (retrying === 0) return undefined;
+  const message = `${events(retrying)} waiting for a retry or a dead-letter store. Last error${because(lastError?.message)}`;
+  const isBrief = worker.oldestEventAgeMs < NOTABLE_MS && !isFull(worker);
+  return { cause: 'retrying', severity: isBrief ? 'info' : severity, message };
+}
+
+function ofItsQueue(worker: WorkerStats): Diagnosis | undefined {
+  const { queued, running, concurrency, oldestEventAgeMs } = worker;
+  if (isFull(worker)) {
+    const message = `Its queue of ${worker.queueCapacity} is full. Raise concurrency, or publish more slowly.`;
+    return { cause: 'queue-full', severity: 'critical', message };
+  }
+  if (queued === 0 || oldestEventAgeMs < NOTABLE_MS) return undefined;
+  const behind = `It is ${seconds(oldestEventAgeMs)} behind`;
+  if (running >= concurrency) {
+    const message = `${behind}, with every handler busy. Raise concurrency, or add an instance.`;
+    return { cause: 'saturated', severity: 'warning', message };
+  }
+  const message = `${behind}, with handlers to spare. Its events wait on their key, a rate limit or a batch.`;
+  return { cause: 'held-back', severity: 'warning', message };
+}
+
+function isFull({ queued, queueCapacity }: WorkerStats): boolean {
+  return queued >= queueCapacity;
+}
+
+function because(error: string | undefined): string {
+  return error === undefined ? '.' : `: ${error}`;
+}
+
+function events(count: number): string {
+  return count === 1 ? '1 event is' : `${count} events are`;
+}
+
+function seconds(ms: number): string {
+  return `${Math.floor(ms / 1000)} s`;
+}
