@@ -38,8 +38,19 @@ const PASSING =
 const NOT_ALLOWED = /^(NOAUTH|WRONGPASS|NOPERM|ERR invalid password)\b/;
 const RECONNECT_DELAY_MS = 50;
 
+/** Redis answered, and would give the same answer again. */
+export class RedisRefusal extends EventBusError {}
+
+/** Whether the same command may work once Redis is back. */
 export function isUnavailable(error: unknown): boolean {
-  return error instanceof EventBusError && error.code === 'ENGINE_UNAVAILABLE';
+  return (
+    error instanceof EventBusError && error.code === 'ENGINE_UNAVAILABLE' && !(error instanceof RedisRefusal)
+  );
+}
+
+/** An error that a script caught and returned as text, in the form in which the client would have thrown it. */
+export function replyError(text: string): Error {
+  return Object.assign(new Error(text), { name: 'ReplyError' });
 }
 
 /**
@@ -78,7 +89,8 @@ export class RedisConnection {
 
   /** The name of a key under the prefix. No two lists of parts give the same name. */
   key(...parts: string[]): string {
-    return [this.prefix, ...parts.map((part) => part.replace(/[%:]/g, encodeURIComponent))].join(':');
+    const path = parts.map((part) => part.replace(/[%:]/g, encodeURIComponent)).join(':');
+    return this.prefix === '' ? path : `${this.prefix}:${path}`;
   }
 
   /** Another connection to the same server, for commands that block or subscribe. */
@@ -93,7 +105,7 @@ export class RedisConnection {
     await this.run(noop).finally(() => signal?.removeEventListener('abort', abort));
   }
 
-  /** Rejects with `ENGINE_UNAVAILABLE` if trying again may help, and never with a secret or a payload. */
+  /** Rejects with an `EventBusError` that holds no secret and no payload. */
   async run<T>(work: (client: Redis) => T | Promise<T>): Promise<T> {
     const client = this.isReady
       ? this.client!
@@ -202,7 +214,7 @@ export class RedisConnection {
   }
 
   /** The client's own error is left behind: it holds the command's arguments. */
-  private explain(error: unknown): EventBusError {
+  explain(error: unknown): EventBusError {
     if (error instanceof EventBusError) return error;
     const { name, code } = Object(error) as NodeJS.ErrnoException;
     const raw = messageOf(error).replace(/, with args beginning.*/s, '') || String(code);
@@ -213,7 +225,7 @@ export class RedisConnection {
       return new EventBusError('AUTHENTICATION_FAILED', message, options);
     }
     if (name === 'ReplyError' && !PASSING.test(raw))
-      return new EventBusError('PUBLISH_FAILED', `${this.label} refused a command: ${text}`, options);
+      return new RedisRefusal('ENGINE_UNAVAILABLE', `${this.label} refused a command: ${text}`, options);
     const message = `${this.label} is not available (${text}). Check that it is up, and its address and TLS settings.`;
     return new EventBusError('ENGINE_UNAVAILABLE', message, options);
   }

@@ -1,11 +1,9 @@
-import { isUtf8 } from 'node:buffer';
-import { EventBusError } from '../../core/errors.js';
-import type { DeadLetterStore, IncomingRecord, StoredDeadLetter } from '../contract.js';
+import type { DeadLetterStore, StoredDeadLetter } from '../contract.js';
+import { deadLetterFromText, deadLetterToText } from '../shared/dead-letter-text.js';
 import { script, type RedisConnection } from './connection.js';
 import { EVEN_WHEN_FULL } from './lua.js';
 
 const PAGE_SIZE = 100;
-const VERSION = 1;
 
 const ADD = script(`${EVEN_WHEN_FULL}
 local last = redis.call('ZRANGE', KEYS[2], -1, -1, 'WITHSCORES')[2] or 0
@@ -21,14 +19,6 @@ const REMOVE = script(`
 redis.call('HDEL', KEYS[1], ARGV[1])
 redis.call('ZREM', KEYS[2], ARGV[1])`);
 
-/** Text stays readable in redis-cli; other bytes are kept exactly. */
-type StoredBytes = string | { base64: string } | null | undefined;
-
-interface StoredForm extends Omit<StoredDeadLetter, 'record'> {
-  version: number;
-  record: Pick<IncomingRecord, 'channel' | 'id' | 'timestamp'> & { body: StoredBytes; key: StoredBytes };
-}
-
 /** Dead letters as JSON in the hash `<base>:letters`, with their order in the sorted set `<base>:order`. */
 export class RedisDeadLetterStore implements DeadLetterStore {
   protected readonly keys: readonly [letters: string, order: string];
@@ -42,10 +32,7 @@ export class RedisDeadLetterStore implements DeadLetterStore {
   }
 
   async add(letter: StoredDeadLetter): Promise<void> {
-    const { body, key, channel, id, timestamp } = letter.record;
-    const record = { body: storeBytes(body), key: storeBytes(key), channel, id, timestamp };
-    const stored: StoredForm = { version: VERSION, ...letter, record };
-    await this.connection.evaluate(ADD, this.keys, [letter.id, JSON.stringify(stored)]);
+    await this.connection.evaluate(ADD, this.keys, [letter.id, deadLetterToText(letter)]);
   }
 
   async *scan(): AsyncGenerator<StoredDeadLetter> {
@@ -54,7 +41,7 @@ export class RedisDeadLetterStore implements DeadLetterStore {
         after,
         PAGE_SIZE,
       ]);
-      for (const [, text] of page) if (text !== null) yield open(text);
+      for (const [, text] of page) if (text !== null) yield deadLetterFromText(text);
       if (page.length < PAGE_SIZE) return;
       after = page.at(-1)![0];
     }
@@ -62,32 +49,10 @@ export class RedisDeadLetterStore implements DeadLetterStore {
 
   async get(id: string): Promise<StoredDeadLetter | undefined> {
     const text = await this.connection.run((client) => client.hget(this.keys[0], id));
-    return text === null ? undefined : open(text);
+    return text === null ? undefined : deadLetterFromText(text);
   }
 
   async remove({ id }: StoredDeadLetter): Promise<void> {
     await this.connection.evaluate(REMOVE, this.keys, [id]);
   }
-}
-
-function open(text: string): StoredDeadLetter {
-  const { version, record, ...letter } = JSON.parse(text) as StoredForm;
-  if (version !== VERSION) {
-    const message = `A dead letter in Redis has format ${version}, which this release cannot read. Upgrade socle-eventbus.`;
-    throw new EventBusError('UNSUPPORTED', message);
-  }
-  return {
-    ...letter,
-    record: { ...record, body: openBytes(record.body) ?? null, key: openBytes(record.key) },
-  };
-}
-
-function storeBytes(bytes: IncomingRecord['key']): StoredBytes {
-  if (!Buffer.isBuffer(bytes)) return bytes;
-  return isUtf8(bytes) ? bytes.toString() : { base64: bytes.toString('base64') };
-}
-
-function openBytes(stored: StoredBytes): Buffer | undefined {
-  if (stored == null) return undefined;
-  return typeof stored === 'string' ? Buffer.from(stored) : Buffer.from(stored.base64, 'base64');
 }

@@ -1,30 +1,30 @@
 import type { Closeable } from '../../core/bus/runtime.js';
 import type { DedupeStore } from '../../core/config/worker-options.js';
-import type { EngineContext } from '../contract.js';
-import * as rule from '../../core/config/rules.js';
-import { EventBusError } from '../../core/errors.js';
 import type { BuiltInEngine } from '../built-in.js';
+import type { EngineContext } from '../contract.js';
+import { RedisConnection } from './connection.js';
+import { RedisDedupeStore } from './dedupe-store.js';
+import { redisOptions, withRedisEnvironment, type RedisOptions } from './options.js';
+import { RedisPubSubEngine } from './pubsub-engine.js';
+import { RedisStreamsEngine } from './streams/engine.js';
 
-export type RedisOptions = Record<string, unknown>;
+export type { RedisOptions } from './options.js';
+
 export const redisEngine: BuiltInEngine<RedisOptions> = {
-  options: rule.object,
-  addressKeys: [],
-  withEnvironment: (options) => options,
-  create() {
-    throw new EventBusError('UNSUPPORTED', 'This engine is not built yet.');
-  },
+  options: redisOptions,
+  addressKeys: ['url', 'host', 'port'],
+  withEnvironment: withRedisEnvironment,
+  create: (options) => new RedisPubSubEngine(options),
 };
+
 export const redisStreamsEngine: BuiltInEngine<RedisOptions> = {
-  options: rule.object,
-  addressKeys: [],
-  withEnvironment: (options) => options,
-  create() {
-    throw new EventBusError('UNSUPPORTED', 'This engine is not built yet.');
-  },
+  ...redisEngine,
+  create: (options, { logger }) => new RedisStreamsEngine(options, logger),
 };
+
 export function createRedisDedupeStore(
-  _options: RedisOptions,
-  _context: EngineContext,
+  options: RedisOptions,
+  _context?: EngineContext,
 ): DedupeStore & Closeable {
-  throw new EventBusError('UNSUPPORTED', 'This store is not built yet.');
+  return new RedisDedupeStore(new RedisConnection(options));
 }

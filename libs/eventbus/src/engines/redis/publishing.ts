@@ -1,0 +1,29 @@
+import { EventBusError } from '../../core/errors.js';
+import type { OutgoingRecord } from '../contract.js';
+import { PublishBatcher, type SendResult } from '../shared/publish-batcher.js';
+import { PUBLISH_LIMIT_DEFAULTS, type PublishLimits } from '../shared/publish-limits.js';
+import { isUnavailable, RedisRefusal, type RedisConnection } from './connection.js';
+
+/** The batcher of both Redis engines: it tries again while Redis is away, and not when Redis says no. */
+export function createBatcher(
+  connection: RedisConnection,
+  limits: PublishLimits,
+  send: (records: OutgoingRecord[]) => Promise<readonly SendResult[] | void>,
+): PublishBatcher<OutgoingRecord> {
+  return new PublishBatcher({
+    ...PUBLISH_LIMIT_DEFAULTS,
+    ...limits,
+    destination: connection.label,
+    isRetryable: isUnavailable,
+    send: (records) =>
+      send(records).catch((error: unknown) => {
+        throw asPublishError(error);
+      }),
+  });
+}
+
+export function asPublishError<T>(error: T): T | EventBusError {
+  return error instanceof RedisRefusal
+    ? new EventBusError('PUBLISH_FAILED', error.message, { cause: error.cause })
+    : error;
+}

@@ -1,0 +1,116 @@
+import type { Claim, Sink } from '../../contract.js';
+
+/** A place in a partition: the id of an entry, and its number. */
+export interface Position {
+  readonly entryId: string;
+  readonly n: number;
+}
+
+export type Entry = [id: Buffer, fields: Buffer[]];
+
+export function checkpointOf({ entryId, n }: Position): string {
+  return `${entryId} ${n}`;
+}
+
+/** What a cursor needs of the ownership of its partition. */
+export interface Tenure {
+  readonly partition: string;
+  /** Undefined stands for the beginning. */
+  readonly checkpoint: string | undefined;
+  readonly claim: Claim<Position>;
+  isHeld(): boolean;
+}
+
+/** How far one partition has been fetched. It turns entries into records, and notices the missing ones. */
+export class Cursor {
+  position: Position;
+  /** Waiting for its claim to have room again. */
+  isParked = false;
+
+  /** @param head the number of the partition's newest entry, as last seen. */
+  constructor(
+    readonly tenure: Tenure,
+    public head: number,
+    private readonly group: string | undefined,
+    private readonly sink: Sink,
+  ) {
+    const [entryId = '0-0', n = 0] = tenure.checkpoint?.split(' ') ?? [];
+    this.position = { entryId, n: Number(n) };
+  }
+
+  get lag(): number {
+    return Math.max(0, this.head - this.position.n) + this.tenure.claim.uncommitted;
+  }
+
+  take(entries: readonly Entry[]): void {
+    const { claim, partition } = this.tenure;
+    let lost = 0;
+    for (const [id, fields] of entries) {
+      const entryId = id.toString('latin1');
+      const { n = this.position.n, channel, key, body, group } = readFields(fields);
+      if (n > this.position.n + 1) lost += n - this.position.n - 1;
+      // The numbers start again when Redis has lost its data.
+      if (n < this.position.n) this.head = n;
+      this.position = { entryId, n };
+      if (group !== undefined && group !== this.group) {
+        claim.skip(this.position);
+        continue;
+      }
+      const record = {
+        body,
+        key,
+        channel: channel ?? partition.slice(0, partition.lastIndexOf(':')),
+        id: `${partition}:${entryId}`,
+        timestamp: parseInt(entryId, 10),
+        redriven: group !== undefined,
+      };
+      claim.deliver(record, this.position);
+    }
+    if (lost > 0) this.sink.lost(lost);
+  }
+
+  /** A read found nothing more, although the partition had reached `head` before it was sent. */
+  reachEnd(head: number): void {
+    const lost = Math.min(head, this.head) - this.position.n;
+    if (lost <= 0) return;
+    this.position = { entryId: this.position.entryId, n: this.position.n + lost };
+    this.tenure.claim.skip(this.position);
+    this.sink.lost(lost);
+  }
+}
+
+interface Fields {
+  n?: number;
+  channel?: string;
+  key?: Buffer;
+  body: Buffer | null;
+  /** On a redriven dead letter, the one group that it is for. */
+  group?: string;
+}
+
+/** Any field may be missing from an entry that another program added. */
+function readFields(fields: readonly Buffer[]): Fields {
+  const read: Fields = { n: undefined, channel: undefined, key: undefined, body: null, group: undefined };
+  for (let index = 0; index < fields.length; index += 2) {
+    const value = fields[index + 1]!;
+    switch (fields[index]!.toString('latin1')) {
+      case 'n': {
+        const n = Number(value.toString('latin1'));
+        if (Number.isSafeInteger(n) && n > 0) read.n = n;
+        break;
+      }
+      case 'channel':
+        read.channel = value.toString();
+        break;
+      case 'key':
+        if (value.length > 0) read.key = value;
+        break;
+      case 'body':
+        read.body = value;
+        break;
+      case 'group':
+        read.group = value.toString();
+    }
+  }
+  return read;
+}

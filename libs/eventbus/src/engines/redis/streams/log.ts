@@ -1,0 +1,129 @@
+import { crc32 } from 'node:zlib';
+import type { StartFrom } from '../../../core/config/worker-options.js';
+import { quote, type BusLogger } from '../../../core/logger.js';
+import { BoundedCache } from '../../../core/util/bounded-cache.js';
+import type { ChannelPattern, OutgoingRecord } from '../../contract.js';
+import type { SendResult } from '../../shared/publish-batcher.js';
+import { replyError, type Argument, type RedisConnection } from '../connection.js';
+import type { RedisOptions } from '../options.js';
+import { asPublishError } from '../publishing.js';
+import { APPEND, SURVEY, TRIM } from './scripts.js';
+
+const LAYOUT_VERSION = 'v1';
+const DEFAULT_PARTITIONS = 8;
+const MAX_WARNED_TOPICS = 1_000;
+
+export interface PartitionInfo {
+  readonly id: string;
+  readonly topic: string;
+  /** The number of its newest entry. */
+  readonly head: number;
+  /** The checkpoint that stands for the `startFrom` that was asked for. */
+  readonly start?: string;
+}
+
+type Routable = {
+  readonly channel: string;
+  readonly key?: string | Buffer | null;
+  readonly body: string | Buffer;
+};
+
+/** The partitioned streams under one prefix. A topic is the first segment of a channel. */
+export class StreamLog {
+  readonly base: string;
+  private readonly partitions: number;
+  private readonly warned = new BoundedCache<string, true>(MAX_WARNED_TOPICS);
+  private turn = Math.floor(Math.random() * 256);
+
+  constructor(
+    readonly connection: RedisConnection,
+    private readonly options: RedisOptions,
+    private readonly logger: BusLogger,
+  ) {
+    this.base = this.key();
+    this.partitions = options.partitions ?? DEFAULT_PARTITIONS;
+  }
+
+  key(...parts: string[]): string {
+    return this.connection.key(LAYOUT_VERSION, ...parts);
+  }
+
+  streamOf(partition: string): string {
+    return `${this.base}:stream:${partition}`;
+  }
+
+  /** The arguments with which a script appends these records. */
+  appendArguments(records: readonly Routable[]): Argument[] {
+    const args: Argument[] = [this.partitions, this.options.maxLength ?? ''];
+    for (const record of records)
+      args.push(this.hashOf(record), record.channel, record.key ?? '', record.body);
+    return args;
+  }
+
+  async append(records: readonly OutgoingRecord[]): Promise<SendResult[] | void> {
+    const { connection } = this;
+    const [failures, differing] = await connection.evaluate<[[number, string][], [string, number][]]>(
+      APPEND,
+      [this.base],
+      this.appendArguments(records),
+    );
+    for (const [topic, count] of differing) this.checkCount(topic, count);
+    if (failures.length === 0) return;
+    const results = new Array<SendResult>(records.length).fill(undefined);
+    for (const [index, text] of failures)
+      results[index] = asPublishError(connection.explain(replyError(text)));
+    return results;
+  }
+
+  /** The partitions that the patterns may have events in. `startFrom` is given once, when a reader starts. */
+  async survey(
+    patterns: readonly ChannelPattern[],
+    group?: string,
+    startFrom?: StartFrom,
+  ): Promise<PartitionInfo[]> {
+    const selectors = patterns.map(({ segments }) => segments[0] ?? '*');
+    const topics = await this.connection.evaluate<[string, [string, number, string | null][]][]>(
+      SURVEY,
+      [this.base],
+      [
+        this.partitions,
+        JSON.stringify(selectors),
+        group === undefined ? '' : this.key('group', group),
+        startOf(startFrom),
+      ],
+    );
+    return topics.flatMap(([topic, partitions]) => {
+      this.checkCount(topic, partitions.length);
+      return partitions.map(([id, head, start]) => ({ id, topic, head, start: start ?? undefined }));
+    });
+  }
+
+  async groups(): Promise<string[]> {
+    const names = await this.connection.run((client) => client.smembers(this.key('groups')));
+    return names.map(decodeURIComponent);
+  }
+
+  async trim(retentionMs: number, restMs: number): Promise<void> {
+    await this.connection.evaluate(TRIM, [this.base], [Math.ceil(retentionMs), Math.ceil(restMs)]);
+  }
+
+  private hashOf({ key, channel }: Routable): number {
+    if (key != null) return crc32(key);
+    return this.options.partitionBy === 'channel' ? crc32(channel) : (this.turn = (this.turn + 1) >>> 0);
+  }
+
+  private checkCount(topic: string, count: number): void {
+    const { partitions = count } = this.options;
+    if (partitions === count || this.warned.get(topic)) return;
+    this.warned.set(topic, true);
+    this.logger.warn(
+      `Topic ${quote(topic)} has ${count} partition(s) in ${this.connection.label}, and keeps them so that its keys stay in order. ` +
+        `The partitions option (${partitions}) applies to new topics only.`,
+    );
+  }
+}
+
+function startOf(startFrom: StartFrom | undefined): string {
+  if (startFrom === undefined || startFrom === 'latest') return startFrom ?? '';
+  return startFrom === 'earliest' ? '0' : String(Math.max(0, startFrom.getTime()));
+}

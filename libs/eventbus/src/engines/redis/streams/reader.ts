@@ -1,0 +1,157 @@
+import { messageOf } from '../../../core/errors.js';
+import type { BusLogger } from '../../../core/logger.js';
+import { noop, pause } from '../../../core/util/async.js';
+import type { Reader, ReaderStatus, ReadRequest, Sink } from '../../contract.js';
+import { LeaseCoordinator, type Pools } from '../../shared/lease-coordinator.js';
+import { RedisLeaseStore } from '../lease-store.js';
+import { checkpointOf, Cursor, type Position, type Tenure } from './cursor.js';
+import { StreamFetcher } from './fetcher.js';
+import type { PartitionInfo, StreamLog } from './log.js';
+
+const COMMIT_DELAY_MS = 50;
+const SURVEY_INTERVAL_MS = 1_000;
+
+/** What both kinds of reader do: watch which partitions there are, and fetch some of them. */
+abstract class StreamReader implements Reader {
+  protected readonly fetcher: StreamFetcher;
+  private heads = new Map<string, number>();
+
+  constructor(
+    private readonly log: StreamLog,
+    private readonly request: ReadRequest,
+    protected readonly sink: Sink,
+  ) {
+    this.fetcher = new StreamFetcher(log);
+  }
+
+  async start(): Promise<this> {
+    try {
+      const [partitions] = await Promise.all([this.survey(this.request.startFrom), this.fetcher.start()]);
+      await this.begin(partitions);
+      return this;
+    } catch (error) {
+      await this.close().catch(noop);
+      throw error;
+    }
+  }
+
+  status(): ReaderStatus {
+    let lag = 0;
+    for (const cursor of this.fetcher.cursors.values()) lag += cursor.lag;
+    const { error } = this.fetcher;
+    return error === undefined ? { ...this.state(), lag } : { state: 'crashed', error, lag };
+  }
+
+  async close(): Promise<void> {
+    const fetching = this.fetcher.close();
+    await this.end().finally(() => fetching);
+  }
+
+  protected abstract begin(partitions: readonly PartitionInfo[]): Promise<void> | void;
+  protected abstract state(): Omit<ReaderStatus, 'lag'>;
+  protected abstract end(): Promise<void>;
+
+  protected async survey(startFrom?: ReadRequest['startFrom']): Promise<PartitionInfo[]> {
+    const partitions = await this.log.survey(this.request.patterns, this.request.group, startFrom);
+    this.heads = new Map(partitions.map(({ id, head }) => [id, head]));
+    for (const [id, cursor] of this.fetcher.cursors) cursor.head = this.heads.get(id) ?? 0;
+    return partitions;
+  }
+
+  protected follow(tenure: Tenure): Cursor {
+    const cursor = new Cursor(tenure, this.heads.get(tenure.partition) ?? 0, this.request.group, this.sink);
+    this.fetcher.add(cursor);
+    return cursor;
+  }
+}
+
+/** Reads the partitions that this replica holds the leases of, and keeps the group's checkpoints. */
+export class GroupReader extends StreamReader {
+  private readonly coordinator: LeaseCoordinator<Position>;
+
+  constructor(
+    log: StreamLog,
+    request: ReadRequest,
+    sink: Sink,
+    lease: { group: string; leaseMs: number; logger: BusLogger },
+  ) {
+    super(log, request, sink);
+    this.coordinator = new LeaseCoordinator({
+      ...lease,
+      store: new RedisLeaseStore(log.connection, log.key('group', lease.group)),
+      sink,
+      commitDelayMs: COMMIT_DELAY_MS,
+      checkpointOf,
+      partitions: async () => poolsOf(await this.survey()),
+      read: (ownership) => {
+        const cursor = this.follow(ownership);
+        ownership.signal.addEventListener('abort', () => this.fetcher.remove(cursor));
+      },
+    });
+  }
+
+  protected begin(): Promise<void> {
+    return this.coordinator.start();
+  }
+
+  protected state(): Omit<ReaderStatus, 'lag'> {
+    return this.coordinator.status();
+  }
+
+  protected end(): Promise<void> {
+    return this.coordinator.close();
+  }
+}
+
+/** Reads every partition, and stores nothing. */
+export class BroadcastReader extends StreamReader {
+  private readonly closing = new AbortController();
+  private watching?: Promise<void>;
+  private error?: string;
+
+  protected begin(partitions: readonly PartitionInfo[]): void {
+    this.followNew(partitions);
+    this.watching = this.watch();
+  }
+
+  protected state(): Omit<ReaderStatus, 'lag'> {
+    return this.error === undefined ? { state: 'reading' } : { state: 'crashed', error: this.error };
+  }
+
+  protected async end(): Promise<void> {
+    this.closing.abort();
+    await this.watching;
+  }
+
+  private async watch(): Promise<void> {
+    const { signal } = this.closing;
+    for (;;) {
+      await pause(SURVEY_INTERVAL_MS, signal);
+      if (signal.aborted) return;
+      try {
+        this.followNew(await this.survey());
+        this.error = undefined;
+      } catch (error) {
+        this.error = messageOf(error);
+      }
+    }
+  }
+
+  private followNew(partitions: readonly PartitionInfo[]): void {
+    const isHeld = (): boolean => !this.closing.signal.aborted;
+    for (const { id, start } of partitions) {
+      if (!this.fetcher.cursors.has(id))
+        this.follow({ partition: id, checkpoint: start, claim: this.sink.claim(), isHeld });
+    }
+  }
+}
+
+/** A pool for each topic, so that each topic's load is spread and only replicas that read it get it. */
+function poolsOf(partitions: readonly PartitionInfo[]): Pools {
+  const pools = new Map<string, string[]>();
+  for (const { topic, id } of partitions) {
+    if (!pools.has(topic)) pools.set(topic, []);
+    pools.get(topic)!.push(id);
+  }
+  return pools;
+}
