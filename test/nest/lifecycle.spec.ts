@@ -99,6 +99,16 @@ describe('start-up', () => {
     await expect(bus.idle()).rejects.toEqual(coded('BUS_NOT_STARTED', 'init()'));
   });
 
+  it('gives an early publish to a subscription at once, and to the workers later', async () => {
+    const { app, bus } = await compileApp({}, [Recorder]);
+    const events = bus.subscribe('a');
+    await bus.publish('a', 1);
+    expect(events.pendingCount).toBe(1);
+    await app.init();
+    await bus.idle();
+    expect([events.pendingCount, app.get(Recorder).seen]).toEqual([1, [1]]);
+  });
+
   it('fails, and leaves the bus stopped, when onInitialize throws', async () => {
     @PushWorker('a')
     class Broken extends AbstractPushWorker {

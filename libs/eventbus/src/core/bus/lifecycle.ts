@@ -35,6 +35,11 @@ export class Lifecycle {
     return ignorable(Promise.all(bus.settings.enabled ? bus.links.map(open) : []).then(noop));
   }
 
+  /** For whoever needs a broker before `start()`, and would otherwise wait for ever. */
+  connectEarly(): void {
+    if (this.opened.size === 0 && this.bus.state !== 'stopped') void this.connect();
+  }
+
   start(): Promise<void> {
     if (this.bus.isShuttingDown) {
       return Promise.reject(

@@ -101,7 +101,7 @@ export class Publisher {
     this.bus.quiet.track(RESOLVED.then(announce));
   }
 
-  /** Keeps memory events until `releaseHeld`, for a host that finds its workers after code could publish. */
+  /** Keeps memory events for the workers until `releaseHeld`, for a host that finds them after code could publish. */
   holdEvents(): void {
     this.held = [];
   }
@@ -109,8 +109,11 @@ export class Publisher {
   releaseHeld(): void {
     const { held = [] } = this;
     this.held = undefined;
-    for (const event of held)
-      void this.sendInMemory(this.bus.routes.get(event.channel, event.tenant), event, false);
+    for (const event of held) {
+      const route = this.bus.routes.get(event.channel, event.tenant);
+      const subscribers = route.subscribers.filter(({ spec }) => spec.kind === 'worker');
+      void fanOut({ ...route, subscribers }, event, false, false);
+    }
   }
 
   /** Counts and logs a publish that did not reach an engine, and gives its result. */
@@ -207,31 +210,25 @@ export class Publisher {
     signal?: AbortSignal,
   ): Reach | Promise<Reach> {
     if (route.link.engine !== undefined) return this.sendToBroker(route, event, signal);
-    if (this.held === undefined) return this.sendInMemory(route, event, mayBlock, signal);
-    if (this.held.length >= this.bus.settings.queueCapacity) {
+    const { bus } = this;
+    if (this.held !== undefined) this.hold(this.held, event);
+    this.countPublished(route, event);
+    return fanOut(route, event, bus.settings.rotateSubscribers, mayBlock && bus.isDispatching, signal);
+  }
+
+  private hold(held: BusEvent[], event: BusEvent): void {
+    if (held.length >= this.bus.settings.queueCapacity) {
       throw new EventBusError(
         'QUEUE_FULL',
         'More than queueCapacity events were published before the app was initialised.',
       );
     }
-    this.held.push(event);
-    return 0;
-  }
-
-  private sendInMemory(
-    route: Route,
-    event: BusEvent,
-    mayBlock: boolean,
-    signal?: AbortSignal,
-  ): Reach | Promise<Reach> {
-    const { bus } = this;
-    this.countPublished(route, event);
-    return fanOut(route, event, bus.settings.rotateSubscribers, mayBlock && bus.isDispatching, signal);
+    held.push(event);
   }
 
   private sendToBroker(route: Route, event: BusEvent, signal?: AbortSignal): Promise<Reach> {
     const { quiet } = this.bus;
-    if (this.bus.state === 'created') void this.bus.lifecycle.connect();
+    this.bus.lifecycle.connectEarly();
     const sent = route.link.publish(event, signal);
     quiet.inFlight++;
     return sent.then(

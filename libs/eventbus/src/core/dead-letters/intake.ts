@@ -31,6 +31,13 @@ export class DeadLetterIntake {
       attempts,
       failedAt: Date.now(),
     };
+    // No handler ran, so no interceptor has seen this failure.
+    if (delivery.verdict === fault) {
+      this.bus.notifier.message('failed', event, origin.link, {
+        subscriber: subscriber.name,
+        error: letter.error.message,
+      });
+    }
     if (origin.keep || (record && attempts > 0)) return this.store(subscriber, letter, delivery);
     this.keepInMemory(letter, delivery);
     return 'deadLettered';

@@ -96,8 +96,7 @@ function handle(bus: BusRuntime, subscriber: Subscriber, pattern: string): Subsc
       return subscriber.queued;
     },
     get ready() {
-      // Whoever waits for this before `start()` would otherwise wait for ever.
-      if (bus.state === 'created' && subscriber.feeds.length > 0) void bus.lifecycle.connect();
+      if (subscriber.feeds.length > 0) bus.lifecycle.connectEarly();
       return ready;
     },
     unsubscribe: () => bus.registry.remove(subscriber),

@@ -23,6 +23,7 @@ export interface WorkerContext {
 /** Most handlers use neither `signal` nor `publish`, so both are made on first use. */
 export class AttemptContext implements WorkerContext {
   private controller: AbortController | undefined = undefined;
+  private onAbort: ((reason: unknown) => void) | undefined = undefined;
 
   constructor(
     private readonly subscriber: Subscriber,
@@ -50,7 +51,16 @@ export class AttemptContext implements WorkerContext {
   }
 
   abort(reason: unknown): void {
+    this.onAbort?.(reason);
     (this.controller ??= new AbortController()).abort(reason);
+  }
+
+  /** Settles like the handler, or rejects as soon as the attempt is given up on. */
+  untilAborted(completion: Promise<unknown>): Promise<unknown> {
+    return new Promise((resolve, reject) => {
+      this.onAbort = reject;
+      completion.then(resolve, reject);
+    });
   }
 
   /** Logging a context must not print the bus, whose settings hold secrets. */

@@ -94,7 +94,9 @@ export class Invoker {
             context,
           )
         : this.handler(events[0]!.payload, events[0]!, context);
-      return completionOf(result, context);
+      const completion = completionOf(result, context);
+      // An interceptor has to learn of a timeout, even if the handler never settles.
+      return completion && this.bus.interceptors.length > 0 ? context.untilAborted(completion) : completion;
     });
   }
 

@@ -120,9 +120,13 @@ export class Worker extends Subscriber {
 
   succeed(slot: Slot): void {
     const { delivery, batch } = slot;
+    const wasPumping = this.isPumping;
+    // An outcome lets the next record in. The pump below takes it, so it needs no wake-up of its own.
+    this.isPumping = true;
     this.vacate(slot);
     if (batch === undefined) this.conclude(delivery!);
     else for (const each of batch) this.conclude(each);
+    this.isPumping = wasPumping;
     this.pump();
   }
 
