@@ -1,13 +1,19 @@
-import * as rule from '../../core/config/rules.js';
-import { EventBusError } from '../../core/errors.js';
 import type { BuiltInEngine } from '../built-in.js';
+import { withRedisEnvironment } from '../redis/options.js';
+import { KinesisEngine } from './kinesis-engine.js';
+import { KINESIS_DEFAULTS, kinesisOptions, toStoreChoice, type KinesisOptions } from './options.js';
 
-export type KinesisOptions = Record<string, unknown>;
+export type { KinesisOptions } from './options.js';
+
 export const kinesisEngine: BuiltInEngine<KinesisOptions> = {
-  options: rule.object,
-  addressKeys: [],
-  withEnvironment: (options) => options,
-  create() {
-    throw new EventBusError('UNSUPPORTED', 'This engine is not built yet.');
+  options: kinesisOptions,
+  addressKeys: ['region', 'endpoint'],
+  // The AWS SDK reads its own variables.
+  withEnvironment(options, env) {
+    const store = toStoreChoice(options.store);
+    const isRedis = !('openGroup' in store) && store.type === 'redis';
+    return isRedis ? { ...options, store: withRedisEnvironment(store, env) } : options;
   },
+  create: (options, context) =>
+    new KinesisEngine({ ...KINESIS_DEFAULTS, ...options, store: toStoreChoice(options.store) }, context),
 };

@@ -1,1 +1,9 @@
-export {};
+export type {
+  GroupState,
+  Lease,
+  LeaseStore,
+  LeaseUpdate,
+  Member as GroupMember,
+  PartitionState,
+} from '../shared/lease-store.js';
+export type { KinesisStore } from './stores/store.js';

@@ -1,0 +1,32 @@
+import type { BusLogger } from '../../../core/logger.js';
+import { isEmulator, type DynamoDbStoreOptions, type KinesisSettings } from '../options.js';
+import { DynamoDbDeadLetterStore } from './dynamodb-dead-letters.js';
+import { DynamoDbLeaseStore } from './dynamodb-leases.js';
+import { DynamoDbTable } from './dynamodb-table.js';
+import type { KinesisStore } from './store.js';
+
+export function createDynamoDbStore(
+  options: DynamoDbStoreOptions,
+  settings: KinesisSettings,
+  logger: BusLogger,
+): KinesisStore {
+  const { region, credentials, streamName, requestTimeoutMs } = settings;
+  // Whoever runs Kinesis on an emulator does not mean to reach the real DynamoDB.
+  const endpoint = isEmulator(settings) ? settings.endpoint : undefined;
+  const table = new DynamoDbTable({ region, credentials, endpoint, ...options }, requestTimeoutMs, logger);
+  const base = `v1#${streamName}`;
+  return {
+    deadLetters: new DynamoDbDeadLetterStore(table, `${base}#dead`),
+    connect: (signal) => table.connect(signal),
+    async openGroup(group) {
+      await table.put({ pk: `${base}#groups`, sk: group });
+      return new DynamoDbLeaseStore(table, `${base}#group#${group}`);
+    },
+    async groups() {
+      const groups: string[] = [];
+      for await (const { sk } of table.query(`${base}#groups`)) groups.push(sk!.S!);
+      return groups;
+    },
+    close: () => table.close(),
+  };
+}

@@ -1,0 +1,84 @@
+import { EventBusError } from '../../core/errors.js';
+import type { OutgoingRecord, StoredDeadLetter } from '../contract.js';
+import { PublishBatcher, type SendResult } from '../shared/publish-batcher.js';
+import { AwsError } from './aws.js';
+import type { KinesisApi } from './kinesis-api.js';
+import type { KinesisSettings } from './options.js';
+import { anyPartitionKey, partitionKeyFor, REDRIVE_HEADROOM_BYTES, toRedrive } from './records.js';
+import type { StreamLayout } from './stream-layout.js';
+
+interface Entry {
+  readonly PartitionKey: string;
+  readonly Data: Buffer;
+}
+
+/** One record's failure in a call that succeeded. It is throttling or an internal failure, and both pass. */
+class RecordFailure extends Error {}
+
+/** Writes to the stream in batches. */
+export class StreamWriter {
+  private readonly batcher: PublishBatcher<Entry>;
+
+  constructor(
+    private readonly api: KinesisApi,
+    private readonly layout: StreamLayout,
+    private readonly settings: KinesisSettings,
+  ) {
+    this.batcher = new PublishBatcher({
+      ...settings,
+      destination: api.label,
+      send: (entries) => this.send(entries),
+      isRetryable: (error) =>
+        error instanceof RecordFailure || (error instanceof AwsError && error.isTransient),
+      // Kinesis keeps no order within one call, and may fail any part of it.
+      exclusiveKey: (entry) => entry.PartitionKey,
+    });
+  }
+
+  publish({ key, channel, body }: OutgoingRecord, signal?: AbortSignal): Promise<number | void> {
+    const orderedBy = key ?? (this.settings.partitionBy === 'channel' ? channel : undefined);
+    const data = typeof body === 'string' ? Buffer.from(body) : body;
+    return this.add(
+      orderedBy === undefined ? anyPartitionKey() : partitionKeyFor(orderedBy),
+      data,
+      REDRIVE_HEADROOM_BYTES,
+      signal,
+    );
+  }
+
+  async requeue(letter: StoredDeadLetter): Promise<void> {
+    await this.add(letter.record.key?.toString() ?? anyPartitionKey(), toRedrive(letter), 0);
+  }
+
+  close(): Promise<void> {
+    return this.batcher.close();
+  }
+
+  private add(
+    PartitionKey: string,
+    Data: Buffer,
+    headroom: number,
+    signal?: AbortSignal,
+  ): Promise<number | void> {
+    const bytes = Data.length + Buffer.byteLength(PartitionKey);
+    const limit = this.layout.current.maxRecordBytes - headroom;
+    if (bytes <= limit) return this.batcher.add({ PartitionKey, Data }, bytes, signal);
+    const message = `The event has ${bytes} bytes, but ${this.api.label} takes ${limit}. Publish a reference to the data, or raise the stream's maximum record size.`;
+    return Promise.reject(new EventBusError('EVENT_TOO_LARGE', message));
+  }
+
+  private async send(entries: Entry[]): Promise<SendResult[]> {
+    const results = await this.api.putRecords(entries).catch((error: unknown) => {
+      if (!(error instanceof AwsError) || error.isTransient || error.code === 'AUTHENTICATION_FAILED')
+        throw error;
+      const isMissing = error.kind === 'ResourceNotFoundException';
+      throw new EventBusError(isMissing ? 'TOPIC_NOT_FOUND' : 'PUBLISH_FAILED', error.message, {
+        cause: error,
+      });
+    });
+    return entries.map((_, index) => {
+      const { SequenceNumber, ErrorCode = 'no result', ErrorMessage = '' } = results[index] ?? {};
+      return SequenceNumber ? undefined : new RecordFailure(`${ErrorCode} ${ErrorMessage}`.trim());
+    });
+  }
+}
