@@ -135,6 +135,16 @@ describe('environment variables', () => {
     await expect(second).rejects.toEqual(coded('QUEUE_FULL'));
   });
 
+  it('set the TTL and the rotation', async () => {
+    setVariables({ EVENTBUS_EVENT_TTL: '2h', EVENTBUS_ROTATE_SUBSCRIBERS: '1' });
+    const { bus } = await startApp();
+    const calls = [];
+    for (const name of 'xy')
+      bus.subscribe('a', (event) => calls.push(name + (event.expiresAt - event.timestamp)), { sync: true });
+    await Promise.all([bus.publish('a', 1), bus.publish('a', 2)]);
+    expect(calls).toEqual(['x7200000', 'y7200000', 'y7200000', 'x7200000']);
+  });
+
   it.each(['EVENTBUS_ENABLED', 'EVENTBUS_CONSUME'])('%s=off keeps workers from running', async (name) => {
     setVariables({ [name]: 'off' });
     const { app, bus } = await startApp({}, [Billing]);

@@ -72,6 +72,8 @@ export function settingsOf(options: EventBusOptions, env: Environment): BusSetti
     queueCapacity: ['EVENTBUS_QUEUE_CAPACITY', coreRules.queueCapacity],
     overflow: ['EVENTBUS_OVERFLOW', coreRules.overflow],
     offerTimeoutMs: ['EVENTBUS_OFFER_TIMEOUT', coreRules.offerTimeoutMs],
+    eventTtlMs: ['EVENTBUS_EVENT_TTL', coreRules.eventTtlMs],
+    rotateSubscribers: ['EVENTBUS_ROTATE_SUBSCRIBERS', coreRules.rotateSubscribers],
   });
   return { ...CORE_DEFAULTS, ...filled, source: filled.service ?? packageName() };
 }
