@@ -12,7 +12,7 @@ describe.each(['socle', 'cloudevents', 'cloudevents-binary', 'modular'])('the %s
   });
 
   it('still reads and writes the first version of its format', () => {
-    const { headers, body } = require(`../fixtures/codecs/${name}-v1.json`);
+    const { headers, body } = jest.requireActual(`../fixtures/codecs/${name}-v1.json`);
     expect(codec.decode(overTheWire({ headers, body: JSON.stringify(body) }))).toEqual(FULL_EVENT);
     const written = codec.encode(FULL_EVENT);
     expect({ headers: written.headers, body: JSON.parse(written.body) }).toEqual({ headers, body });

@@ -99,5 +99,5 @@ export function expectEachOnceInKeyOrder(numbers, count) {
 }
 
 export function feedOf(bus, name = 'billing') {
-  return bus.getWorkerStats().find((stats) => stats.name === name).feeds[0];
+  return bus.getWorkerStats()[name].feeds[0];
 }

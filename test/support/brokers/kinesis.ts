@@ -19,13 +19,13 @@ export async function startKinesis() {
 
 async function serve() {
   const listen = async (server) => {
-    await once(server.listen(0, '127.0.0.1') ?? server, 'listening');
+    await once(server.listen(0, '127.0.0.1'), 'listening');
     return `http://127.0.0.1:${server.address().port}`;
   };
   const delays = { createStreamMs: 10, deleteStreamMs: 10, updateStreamMs: 10 };
   process.send({
-    endpoint: await listen(require('kinesalite')({ ...delays, shardLimit: 10_000 })),
-    dynamoEndpoint: await listen(require('dynalite')({ createTableMs: 10 })),
+    endpoint: await listen((await import('kinesalite')).default({ ...delays, shardLimit: 10_000 })),
+    dynamoEndpoint: await listen((await import('dynalite')).default({ createTableMs: 10 })),
   });
 }
 

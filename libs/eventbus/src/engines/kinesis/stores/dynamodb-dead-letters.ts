@@ -18,7 +18,7 @@ export class DynamoDbDeadLetterStore implements DeadLetterStore {
   async add({ record, ...letter }: StoredDeadLetter): Promise<string> {
     const id = `${String(letter.failedAt).padStart(15, '0')}-${letter.id}`;
     const body = Buffer.from(record.body ?? '');
-    const parts = partsOf(body);
+    const parts = Math.max(1, Math.ceil(body.length / PART_BYTES));
     const part = (index: number): Item =>
       // Emulators refuse an empty value.
       body.length === 0 ? {} : { body: { B: body.subarray(index * PART_BYTES, (index + 1) * PART_BYTES) } };
@@ -44,10 +44,10 @@ export class DynamoDbDeadLetterStore implements DeadLetterStore {
     return item && this.open(item);
   }
 
-  async remove({ id, record }: StoredDeadLetter): Promise<void> {
+  async remove({ id }: StoredDeadLetter): Promise<void> {
     await this.table.delete(this.key(id));
-    const parts = partsOf(record.body ?? '');
-    for (let index = 1; index < parts; index++) await this.table.delete(this.partKey(id, index));
+    const { pk } = this.partKey(id, 1);
+    for await (const { sk } of this.table.query(pk)) await this.table.delete({ pk, sk: sk!.S! });
   }
 
   /** Undefined if someone is removing the letter just now. */
@@ -69,8 +69,4 @@ export class DynamoDbDeadLetterStore implements DeadLetterStore {
   private partKey(id: string, index: number): Key {
     return { pk: `${this.pk}#${id}`, sk: String(index) };
   }
-}
-
-function partsOf(body: Buffer | string): number {
-  return Math.max(1, Math.ceil(Buffer.byteLength(body) / PART_BYTES));
 }
