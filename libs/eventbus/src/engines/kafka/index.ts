@@ -1,13 +1,14 @@
-import * as rule from '../../core/config/rules.js';
-import { EventBusError } from '../../core/errors.js';
+import { withVariables } from '../../core/config/environment.js';
 import type { BuiltInEngine } from '../built-in.js';
+import { KafkaEngine } from './engine.js';
+import { brokersRule, kafkaOptions, settingsOf, type KafkaOptions } from './options.js';
 
-export type KafkaOptions = Record<string, unknown>;
+export type { KafkaOptions };
+
 export const kafkaEngine: BuiltInEngine<KafkaOptions> = {
-  options: rule.object,
-  addressKeys: [],
-  withEnvironment: (options) => options,
-  create() {
-    throw new EventBusError('UNSUPPORTED', 'This engine is not built yet.');
-  },
+  options: kafkaOptions,
+  addressKeys: ['brokers'],
+  withEnvironment: (options, env) => withVariables(options, env, { brokers: ['KAFKA_BROKERS', brokersRule] }),
+  create: (options, context) =>
+    new KafkaEngine(settingsOf(options, context.service, context.configPath), context),
 };

@@ -1,0 +1,15 @@
+import type { Sink } from '../../contract.js';
+import type { Cluster } from '../client/cluster.js';
+import type { KafkaRecord } from '../client/record.js';
+
+/** What the parts of one reader share. */
+export interface ReaderContext {
+  readonly cluster: Cluster;
+  readonly sink: Sink;
+  /** The topic whose records are wrapped, and meant for one group each. */
+  readonly redriveTopic: string;
+  /** Opens a record of that topic. Undefined means that it is for another group. */
+  unwrap(record: KafkaRecord): KafkaRecord | undefined;
+  /** Logs a fault, though not each of its repetitions. */
+  warn(message: string): void;
+}

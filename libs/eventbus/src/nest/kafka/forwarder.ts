@@ -1,0 +1,54 @@
+import { isUtf8 } from 'node:buffer';
+import type { BusRuntime } from '../../core/bus/runtime.js';
+import type { EventBusError } from '../../core/errors.js';
+import { isThenable } from '../../core/util/async.js';
+import { completionOf, type Handler } from '../../core/worker/handler.js';
+import type { KafkaRecord } from '../../engines/kafka/client/record.js';
+import type { KafkaEvent } from './kafka-event.js';
+
+const RECORD = Symbol('record');
+
+type AnyEvent = KafkaEvent<unknown, unknown>;
+type Decode = (record: KafkaRecord) => AnyEvent | Promise<AnyEvent>;
+
+/** Lets the forwarder find an event's record: each attempt gets a new event, and only the record lasts. */
+export function keepingRecord(decode: Decode): Decode {
+  return (record) => {
+    const attach = (event: AnyEvent): AnyEvent => Object.assign(event, { [RECORD]: record });
+    const event = decode(record);
+    return isThenable(event) ? (event as Promise<AnyEvent>).then(attach) : attach(event);
+  };
+}
+
+/** Runs `processEvent`, if there is one, and then republishes the record. */
+export function forwarder(
+  bus: BusRuntime,
+  target: string | ((event: AnyEvent) => string),
+  processEvent: Handler | undefined,
+): Handler {
+  return async (payload, given, context) => {
+    const event = given as unknown as AnyEvent & { [RECORD]: KafkaRecord };
+    const record = event[RECORD];
+    if (processEvent && !record.missedBy) await completionOf(processEvent(payload, given, context), context);
+    const channel = typeof target === 'string' ? target : target(event);
+    const options = {
+      id: event.id,
+      key: keyOf(event, record),
+      metadata: event.headers,
+      source: event.topic,
+      signal: context.signal,
+    };
+    try {
+      await bus.publisher.forward(channel, payload, options, record.missedBy);
+    } catch (error) {
+      // The record goes into the dead letter with this, so neither a retry nor a redrive repeats the others.
+      record.missedBy = (error as EventBusError).subscribers ?? record.missedBy;
+      throw error;
+    }
+  };
+}
+
+function keyOf({ key }: AnyEvent, { key: bytes }: KafkaRecord): string | undefined {
+  if (typeof key === 'string') return key;
+  return bytes?.toString(isUtf8(bytes) ? 'utf8' : 'hex');
+}

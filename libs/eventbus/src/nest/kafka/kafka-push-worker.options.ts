@@ -1,0 +1,56 @@
+import { types } from 'node:util';
+import * as rule from '../../core/config/rules.js';
+import { isChannel } from '../../core/pattern.js';
+import { isTopic } from '../../engines/kafka/topics.js';
+import { pushWorkerRules, type PushWorkerOptions } from '../push-worker.options.js';
+import type { KafkaDecoder, KafkaEvent } from './kafka-event.js';
+
+export interface KafkaPushWorkerConfig<K = string, V = unknown> extends Omit<
+  PushWorkerOptions<V>,
+  'ordering'
+> {
+  /** Topic names and expressions. An expression also finds topics that appear later, and never a `-dlt` topic. */
+  topics: string | RegExp | readonly (string | RegExp)[];
+  /** The consumer group: another name for `group`. Default: `<service>.<name>`. */
+  groupId?: string;
+  /** Default: `string`. */
+  keyDecoder?: KafkaDecoder<K>;
+  /** Default: `json`. */
+  valueDecoder?: KafkaDecoder<V>;
+  /** Default: `key`, which goes by the key's bytes. `channel` goes by the topic. */
+  ordering?: 'key' | 'channel' | 'none' | ((event: KafkaEvent<K, V>) => string | number | null | undefined);
+  /** Republishes each record on this channel, and commits it once it is handled or durably stored. */
+  forwardTo?: string | ((event: KafkaEvent<K, V>) => string);
+}
+
+const topic: rule.Rule<string | RegExp> = (value, path) => {
+  if (isTopic(value) || types.isRegExp(value)) return value;
+  throw rule.invalidOption(
+    path,
+    value,
+    'a RegExp, or a topic name of letters, digits, dots, hyphens and underscores',
+  );
+};
+
+const channel: rule.Rule<string> = (value, path) => {
+  if (isChannel(value)) return value;
+  throw rule.invalidOption(path, value, 'a channel without wildcards, or a function of the event');
+};
+
+const decoder = rule.functionOr<KafkaDecoder<unknown>, KafkaDecoder<unknown>>(
+  rule.oneOf(['json', 'string', 'raw'], ', or a function'),
+);
+
+type AnyConfig = KafkaPushWorkerConfig<unknown, unknown>;
+
+export const kafkaPushWorkerConfig = rule.shape<AnyConfig>(
+  {
+    topics: (value, path) => (Array.isArray(value) ? rule.list(topic)(value, path) : topic(value, path)),
+    groupId: rule.name,
+    keyDecoder: decoder,
+    valueDecoder: decoder,
+    forwardTo: rule.functionOr(channel),
+    ...(pushWorkerRules as rule.Rules<Omit<PushWorkerOptions, 'ordering'> & Pick<AnyConfig, 'ordering'>>),
+  },
+  { required: ['topics'], definite: ['name', 'group', 'groupId', 'forwardTo'] },
+);

@@ -1,0 +1,90 @@
+import type { BusRuntime } from '../../core/bus/runtime.js';
+import * as rule from '../../core/config/rules.js';
+import { EventBusError } from '../../core/errors.js';
+import type { BusEvent } from '../../core/event.js';
+import type { Decoder } from '../../core/subscribers/delivery.js';
+import type { WorkerContext } from '../../core/worker/context.js';
+import type { Handler } from '../../core/worker/handler.js';
+import { AbstractPushWorker, DECLARE, type ClassDeclaration } from '../abstract-push-worker.js';
+import type { PushWorkerOptions } from '../push-worker.options.js';
+import { forwarder, keepingRecord } from './forwarder.js';
+import type { KafkaEvent } from './kafka-event.js';
+import { kafkaPushWorkerConfig, type KafkaPushWorkerConfig } from './kafka-push-worker.options.js';
+import { recordDecoder } from './record-decoder.js';
+
+const CONFIG = Symbol('kafka config');
+
+/** A forwarder only waits for others, so one record at a time would leave their concurrency unused. */
+const FORWARDER_CONCURRENCY = 256;
+
+/** A worker on Kafka topics that someone else writes. It connects with the module's `kafka` options, in any mode. */
+export abstract class KafkaPushWorker<K = string, V = unknown> extends AbstractPushWorker<V> {
+  /** @internal */
+  private readonly [CONFIG]: unknown;
+
+  constructor(config: KafkaPushWorkerConfig<K, V>) {
+    super();
+    this[CONFIG] = config;
+  }
+
+  /** Override it, with `KafkaEvent<K, V>` as the event's type. With `forwardTo` it is optional, and runs first. */
+  processEvent(_value: V, _event: KafkaEvent<K, V> | BusEvent<V>, _context: WorkerContext): unknown {
+    return undefined;
+  }
+
+  /** Runs after each failed attempt, with a `KafkaEvent`. It cannot change the outcome. */
+  protected override handleError(_event: KafkaEvent<K, V> | BusEvent<V>, _error: unknown): unknown {
+    return undefined;
+  }
+
+  /** @internal */
+  override [DECLARE](bus: BusRuntime, site: string): ClassDeclaration {
+    const config = kafkaPushWorkerConfig(
+      rule.object(this[CONFIG], `${site}: the argument of super`),
+      `${site}: `,
+    );
+    const { topics, groupId, keyDecoder = 'string', valueDecoder = 'json', forwardTo, ...rest } = config;
+    const options = { ...rest } as PushWorkerOptions;
+    const hasHandler = this.processEvent !== KafkaPushWorker.prototype.processEvent;
+    if (groupId !== undefined) {
+      if ((options.group ?? groupId) !== groupId)
+        throw new EventBusError(
+          'INVALID_OPTION',
+          `${site}: group and groupId are one option, and differ. Give one.`,
+        );
+      options.group = groupId;
+    }
+    if (forwardTo === undefined && !hasHandler)
+      throw new EventBusError(
+        'MISSING_HANDLER',
+        `${site} has neither a processEvent method nor forwardTo. Add one.`,
+      );
+    if (forwardTo !== undefined) {
+      if (options.batch ?? bus.settings.workerDefaults?.batch)
+        throw new EventBusError(
+          'INVALID_OPTION',
+          `${site}: forwardTo takes one record at a time. Give batch to the workers that it feeds.`,
+        );
+      if (typeof forwardTo === 'string') bus.checkForwardTarget(bus.router.engineFor(forwardTo), forwardTo);
+      if (!hasHandler) options.concurrency ??= FORWARDER_CONCURRENCY;
+    }
+
+    const selection = [topics].flat();
+    const decode = recordDecoder(keyDecoder, valueDecoder);
+    return {
+      options,
+      native: {
+        link: bus.linkOfType('kafka'),
+        selection,
+        labels: selection.map(String),
+        decode: (forwardTo === undefined ? decode : keepingRecord(decode)) as unknown as Decoder,
+        // Latin-1 keeps different bytes apart, which UTF-8 does not.
+        keyOf: ({ key }) => key?.toString('latin1'),
+      },
+      wrap:
+        forwardTo === undefined
+          ? undefined
+          : (processEvent): Handler => forwarder(bus, forwardTo, hasHandler ? processEvent : undefined),
+    };
+  }
+}

@@ -1,0 +1,74 @@
+import { isUtf8 } from 'node:buffer';
+import { parseJson } from '../../core/codecs/json-payload.js';
+import { NO_METADATA } from '../../core/event.js';
+import { isThenable } from '../../core/util/async.js';
+import type { KafkaRecord } from '../../engines/kafka/client/record.js';
+import type { KafkaDecoder, KafkaEvent, KafkaRecordInfo } from './kafka-event.js';
+
+type Decode = (bytes: Buffer, record: KafkaRecordInfo) => unknown;
+type AnyEvent = KafkaEvent<unknown, unknown>;
+
+const NAMED: Record<KafkaDecoder<unknown> & string, Decode> = {
+  json: (bytes) => parseJson(bytes),
+  string: (bytes) => {
+    const text = bytes.toString();
+    if (text.includes('\ufffd') && !isUtf8(bytes))
+      throw new Error('the bytes are not UTF-8; the "raw" decoder takes any');
+    return text;
+  },
+  // A copy, so that a handler cannot change what a retry or the dead letter gets.
+  raw: (bytes) => Buffer.from(bytes),
+};
+
+/** Makes the function that turns a record into an event. It gives a promise only if a decoder does. */
+export function recordDecoder(
+  keyDecoder: KafkaDecoder<unknown>,
+  valueDecoder: KafkaDecoder<unknown>,
+): (record: KafkaRecord) => AnyEvent | Promise<AnyEvent> {
+  const [decodeKey, decodeValue] = [decoderOf(keyDecoder), decoderOf(valueDecoder)];
+  return (record) => {
+    const event = undecoded(record);
+    const withValue = (payload: unknown): AnyEvent => {
+      event.payload = payload;
+      return event;
+    };
+    const withKey = (key: unknown): AnyEvent | Promise<AnyEvent> => {
+      event.key = key;
+      return andThen(record.body && decodeValue(record.body, event), withValue);
+    };
+    return andThen(record.key === null ? undefined : decodeKey(record.key, event), withKey);
+  };
+}
+
+function andThen<T>(value: unknown, next: (value: unknown) => T | Promise<T>): T | Promise<T> {
+  return isThenable(value) ? Promise.resolve(value).then(next) : next(value);
+}
+
+function decoderOf(decoder: KafkaDecoder<unknown>): Decode {
+  return typeof decoder === 'string'
+    ? NAMED[decoder]
+    : (bytes, record) => decoder(Buffer.from(bytes), record);
+}
+
+function undecoded(record: KafkaRecord): AnyEvent & { key: unknown; payload: unknown } {
+  const { topic, headerList } = record;
+  const hasHeaders = headerList.length > 0;
+  const headers = hasHeaders
+    ? Object.fromEntries(headerList.map(([name, value]) => [name, value?.toString() ?? '']))
+    : NO_METADATA;
+  return {
+    id: record.id,
+    channel: topic,
+    timestamp: record.timestamp,
+    source: '',
+    payload: null,
+    metadata: headers,
+    key: undefined,
+    topic,
+    partition: record.partition,
+    offset: String(record.offset),
+    headers,
+    rawHeaders: hasHeaders ? record.headers : (NO_METADATA as Record<string, never>),
+    isTombstone: record.body === null,
+  };
+}
