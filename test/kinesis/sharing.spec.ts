@@ -110,39 +110,51 @@ describe('resharding', () => {
     return (await aws.shards(StreamName)).slice(-2).map(({ ShardId }) => ShardId);
   }
 
-  it('reads parents before children, through a split and a merge, across replicas', async () => {
-    const kinesis = aws.options({ leaseMs: 2_500 });
-    const StreamName = kinesis.streamName;
-    const seen = [];
-    const [inRoot, inHalf] = [gate(), gate()];
-    const handler = (number) => (number === 0 && inRoot.opened) || (number === 24 && inHalf.opened);
-    const replica = () => startReplica(kinesis, [worker({ seen, handler, concurrency: 12 })]);
-    const replicas = [await replica(), await replica()];
-    const { bus } = replicas[0];
-    const watcher = bus.subscribe('orders.>');
-    await watcher.ready;
-
+  /** Publishes 24 numbers to one shard, 24 to its two halves, and 24 to the shard that those merge into. */
+  async function publishThroughSplitAndMerge(bus, StreamName) {
     await publishNumbers(bus, 0, 24);
     const [ShardToMerge, AdjacentShardToMerge] = await split(StreamName, 'shardId-000000000000');
     await publishNumbers(bus, 24, 48);
     await aws.kinesis.mergeShards({ StreamName, ShardToMerge, AdjacentShardToMerge });
     await aws.shards(StreamName);
     await publishNumbers(bus, 48, 72);
+  }
 
-    // The plain subscription has been through all four shards, so the workers have had the time for it too.
-    const watched = [];
-    while (watched.length < 72) watched.push((await watcher.take()).payload);
-    expectEachOnceInKeyOrder(watched, 72);
-    const numbers = () => seen.map(({ payload }) => payload);
-    expect(Math.max(...numbers())).toBeLessThan(24);
+  it('is followed by running replicas and by a broadcast worker', async () => {
+    const kinesis = aws.options({ leaseMs: 2_500 });
+    const [billing, cache] = [worker(), worker({ name: 'cache', broadcast: true })];
+    const { bus } = await startReplica(kinesis, [billing, cache]);
+    await startReplica(kinesis, [billing]);
+    await publishThroughSplitAndMerge(bus, kinesis.streamName);
 
-    inRoot.open();
-    await waitFor(() => seen.length >= 46 && replicas.some((each) => shardsOf(each) === '0'));
-    expect(Math.max(...numbers())).toBeLessThan(48);
-    inHalf.open();
-    await waitFor(() => seen.length >= 72);
-    expectEachOnceInKeyOrder(numbers(), 72);
+    await waitFor(() => billing.seen.length >= 72 && cache.seen.length >= 72);
+    expectEachOnceInKeyOrder(billing.payloads(), 72);
+    expectEachOnceInKeyOrder(cache.payloads(), 72);
   });
+
+  it.each([1, 2])(
+    'leaves a shard alone until its parents are handled, when half %d is slow',
+    async (half) => {
+      const kinesis = aws.options({ leaseMs: 2_500 });
+      await publishThroughSplitAndMerge((await startReplica(kinesis)).bus, kinesis.streamName);
+      const slow = JSON.parse((await aws.records(kinesis.streamName))[half].at(-1).text).payload;
+      const [inRoot, inHalf] = [gate(), gate()];
+      const handler = (number) => (number === 23 && inRoot.opened) || (number === slow && inHalf.opened);
+      const billing = worker({ handler, startFrom: 'earliest', concurrency: 12 });
+
+      const first = await startReplica(kinesis, [billing]);
+      expect(shardsOf(first)).toBe('1');
+      inRoot.open();
+      await waitFor(() => billing.seen.length >= 47 && shardsOf(first) === '1');
+      // A replica that starts takes what it may at once.
+      const second = await startReplica(kinesis, [billing]);
+      expect([shardsOf(first, second), billing.seen.length]).toEqual(['1,0', 47]);
+
+      inHalf.open();
+      await waitFor(() => billing.seen.length >= 72);
+      expectEachOnceInKeyOrder(billing.payloads(), 72);
+    },
+  );
 
   it('starts a new group past a closed shard for latest, and in it for earliest', async () => {
     const kinesis = aws.options({ store: 'memory' });
