@@ -1,0 +1,78 @@
+import { existsSync } from 'node:fs';
+import { availableParallelism, cpus } from 'node:os';
+import { join, resolve } from 'node:path';
+import { parseArgs } from 'node:util';
+import { tableOf } from './report.js';
+import { FULL, runChaos, SHORT } from './run.js';
+
+const USAGE = `Usage: npm run chaos -- [options]
+
+  --target <name>       kafka (default), redis-streams, or the path of a target file
+  --seeds <list>        default: 1,2,3,4,5
+  --events <count>      acknowledged publishes per seed, at least; default: ${FULL.events}
+  --short               one broker, fewer faults and ${SHORT.events} events
+  --commit-on-enqueue   break the replicas on purpose; the run must then fail
+  --help`;
+
+function wholeNumber(text, option) {
+  if (!/^\d{1,8}$/.test(text.trim()))
+    throw new Error(`${option} takes whole numbers, not ${JSON.stringify(text)}.`);
+  return Number(text);
+}
+
+function readArguments() {
+  const { values } = parseArgs({
+    options: {
+      target: { type: 'string', default: 'kafka' },
+      seeds: { type: 'string', default: '1,2,3,4,5' },
+      events: { type: 'string' },
+      short: { type: 'boolean' },
+      'commit-on-enqueue': { type: 'boolean' },
+      help: { type: 'boolean' },
+    },
+  });
+  const size = values.short ? SHORT : FULL;
+  const targetFile = [join(__dirname, 'targets', `${values.target}.ts`), resolve(values.target)].find(
+    existsSync,
+  );
+  if (!targetFile) throw new Error(`There is no target ${JSON.stringify(values.target)}.`);
+  return {
+    ...size,
+    targetFile,
+    wantsHelp: values.help,
+    seeds: values.seeds.split(',').map((seed) => wholeNumber(seed, '--seeds')),
+    events: values.events === undefined ? size.events : wholeNumber(values.events, '--events'),
+    commitOnEnqueue: values['commit-on-enqueue'],
+  };
+}
+
+/** Progress goes to stderr, and the table to stdout. */
+async function main({ seeds, wantsHelp, ...settings }) {
+  if (wantsHelp) return console.log(USAGE);
+  const target = await import(settings.targetFile);
+  const runs = [];
+  let description;
+  for (const seed of seeds) {
+    // A broker of its own, so that a seed runs alone just as it does after others.
+    const broker = await target.startBroker({ isShort: settings.isShort });
+    ({ description } = broker);
+    console.error(`Seed ${seed} on ${description}`);
+    const run = await runChaos({ ...settings, broker, seed, log: console.error }).finally(broker.stop);
+    runs.push(run);
+    for (const failure of run.failures) console.error(`FAIL: ${failure}`);
+    if (run.failures.length === 0) continue;
+    console.error(`The journals and logs are in ${run.folder}`);
+    process.exitCode = 1;
+  }
+  const machine = `${availableParallelism()} cores (${cpus()[0]?.model}), Node ${process.versions.node}`;
+  console.log(`\n${description}; ${machine}.\n\n${tableOf(runs)}`);
+}
+
+let settings;
+try {
+  settings = readArguments();
+} catch (error) {
+  console.error(`${error.message}\n\n${USAGE}`);
+  process.exitCode = 2;
+}
+if (settings) void main(settings);

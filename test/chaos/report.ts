@@ -1,0 +1,26 @@
+const count = (number) => number.toLocaleString('en-US');
+
+const COLUMNS = {
+  Seed: (run) => String(run.seed),
+  Acknowledged: (run) => count(run.acknowledged),
+  Rejected: (run) => count(run.rejected),
+  Lost: (run) => count(run.lost.length),
+  'Out of order': (run) => count(run.outOfOrder.length),
+  'Dup. restart': (run) => count(run.duplicates.restart),
+  'Dup. rebalance': (run) => count(run.duplicates.rebalance),
+  'Dup. crash': (run) => count(run.duplicates.crash),
+  'Dup. freeze': (run) => count(run.duplicates.freeze),
+  'Dup. broker': (run) => count(run.duplicates.broker),
+  Seconds: (run) => run.seconds.toFixed(0),
+  Verdict: (run) => (run.failures.length === 0 ? 'pass' : 'FAIL'),
+};
+
+/** A Markdown table, as docs/fault-testing.md holds it. */
+export function tableOf(runs) {
+  const columns = Object.entries(COLUMNS).map(([heading, cellOf]) => {
+    const cells = runs.map(cellOf);
+    const width = Math.max(heading.length, ...cells.map((cell) => cell.length));
+    return [heading, ':'.padStart(width, '-'), ...cells].map((cell) => cell.padStart(width));
+  });
+  return columns[0].map((_, row) => `| ${columns.map((cells) => cells[row]).join(' | ')} |`).join('\n');
+}
