@@ -53,7 +53,7 @@ type EventOn<C extends string, Output> = C extends unknown
 
 type PayloadOn<C> = C extends keyof EventMap
   ? EventMap[C]
-  : C extends `dlq.${infer Failed extends keyof EventMap & string}`
+  : C extends `dlq.${infer Failed extends Extract<keyof EventMap, string>}`
     ? DeadLetter<EventMap[Failed]>
     : never;
 
@@ -66,8 +66,8 @@ type OutputOf<Schema> = Schema extends { '~standard': { types?: { output: infer 
 type ChannelsMatching<P extends string> = P extends `${string}**${string}`
   ? never
   : P extends `dlq.${string}`
-    ? Matching<P, Channel | `dlq.${Live}`>
-    : Matching<P, Live | (P & Channel)>;
+    ? Matching<P, Channel> | Matching<P, `dlq.${Live}`>
+    : Matching<P, Live>;
 
 type Live = Exclude<Channel, `dlq.${string}`>;
 

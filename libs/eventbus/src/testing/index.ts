@@ -1,1 +1,6 @@
-export {};
+// `socle-eventbus/testing`. Whatever is exported here is kept working in later releases.
+
+export * from './conformance/index.js';
+export type { KafkaTestRecord } from './kafka-feed.js';
+export type { HandledEvent } from './recorder.js';
+export { EventBusTestKit, type EventBusTestKitOptions } from './test-kit.js';

@@ -1,0 +1,77 @@
+import type { BusRuntime } from '../core/bus/runtime.js';
+import * as rule from '../core/config/rules.js';
+import { EventBusError } from '../core/errors.js';
+import { quote } from '../core/logger.js';
+import { KafkaRecord } from '../engines/kafka/client/record.js';
+import { TopicNames, type TopicSelection } from '../engines/kafka/topics.js';
+import type { StandInEngine } from './stand-in-engine.js';
+
+/** Bytes and strings are sent as they are, null is none, and anything else is sent as JSON. */
+export interface KafkaTestRecord {
+  key?: unknown;
+  value: unknown;
+  headers?: Readonly<Record<string, string | Buffer>>;
+  /** Default: 0. */
+  partition?: number;
+  /** Epoch milliseconds. Default: now. */
+  timestamp?: number;
+}
+
+const bytes: rule.Rule<Buffer | null> = (value, path) => {
+  if (value === null) return null;
+  if (value instanceof Uint8Array) return Buffer.from(value);
+  const json = typeof value === 'string' ? value : (JSON.stringify(value) as string | undefined);
+  if (json !== undefined) return Buffer.from(json);
+  throw rule.invalidOption(path, value, 'bytes, a string, null, or a value that JSON can hold');
+};
+
+const testRecord = rule.shape(
+  {
+    key: bytes,
+    value: bytes,
+    headers: rule.dictionary(bytes),
+    partition: rule.integer(0),
+    timestamp: rule.integer(0),
+  },
+  { required: ['value'] },
+) as rule.Rule<{
+  key?: Buffer | null;
+  value: Buffer | null;
+  headers?: Record<string, Buffer | null>;
+  partition?: number;
+  timestamp?: number;
+}>;
+
+export async function feedKafka(bus: BusRuntime, topic: string, given: KafkaTestRecord): Promise<void> {
+  rule.name(topic, 'The topic');
+  const {
+    key = null,
+    value,
+    headers = {},
+    partition = 0,
+    timestamp = Date.now(),
+  } = testRecord(given, 'record');
+  const sources = bus.registry.workers().flatMap(({ spec }) => spec.native ?? []);
+  const source = sources.find(({ selection }) => selects(selection, topic));
+  if (!source) {
+    const known = sources.flatMap(({ labels }) => labels).join(', ') || 'none';
+    throw new EventBusError(
+      'WORKER_NOT_FOUND',
+      `No KafkaPushWorker reads ${quote(topic)}. The topics are: ${known}. Workers are found in init().`,
+    );
+  }
+  const engine = source.link.engine as StandInEngine;
+  const offset = engine.appended;
+  await engine.append({
+    timestamp,
+    read: () => new KafkaRecord(topic, partition, offset, timestamp, key, value, Object.entries(headers)),
+    isFor: ({ native }) => native !== undefined && selects(native, topic),
+  });
+}
+
+function selects(selection: unknown, topic: string): boolean {
+  const { named, matches } = new TopicNames({ topicPrefix: '' }, '').filterForSelection(
+    selection as TopicSelection,
+  );
+  return named.includes(topic) || matches?.(topic) === true;
+}

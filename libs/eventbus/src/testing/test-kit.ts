@@ -1,0 +1,146 @@
+import type { InjectionToken } from '@nestjs/common';
+import { BusRuntime } from '../core/bus/runtime.js';
+import type { KnownPattern, ReceivedEvent } from '../core/channel-types.js';
+import * as rule from '../core/config/rules.js';
+import type { DeadLetter } from '../core/dead-letters/dead-letter.js';
+import { EventBusError } from '../core/errors.js';
+import { Pattern } from '../core/pattern.js';
+import { moduleOptions, type EventBusModuleOptions } from '../nest/module-options.js';
+import { GIVEN_OPTIONS, MODULE_OPTIONS } from '../nest/tokens.js';
+import { feedKafka, type KafkaTestRecord } from './kafka-feed.js';
+import { createOfflineRuntime } from './offline-runtime.js';
+import { Recorder, type HandledEvent } from './recorder.js';
+
+export interface EventBusTestKitOptions {
+  /** Module options that replace the app's, such as the `mode` that production takes from its environment. */
+  overrides?: EventBusModuleOptions;
+  /** Retries follow at once. Default: true. */
+  skipBackoff?: boolean;
+  /** The memory engine hands payloads over as they are, instead of through the codec. Default: false. */
+  byReference?: boolean;
+}
+
+/** What the kit needs of the builder that Nest's `Test.createTestingModule` gives. */
+export interface OverridableModule {
+  overrideProvider(token: InjectionToken): {
+    useFactory(options: { inject: InjectionToken[]; factory: (dependency: never) => unknown }): unknown;
+  };
+}
+
+const kitOptions = rule.shape<EventBusTestKitOptions>({
+  overrides: moduleOptions,
+  skipBackoff: rule.boolean,
+  byReference: rule.boolean,
+});
+
+/** Runs an app's real modules with no broker, and notes what they publish and handle. One kit serves one app. */
+export class EventBusTestKit {
+  readonly #options: EventBusTestKitOptions;
+  readonly #recorder: Recorder;
+  #runtime: BusRuntime | undefined;
+
+  constructor(options: EventBusTestKitOptions = {}) {
+    this.#options = kitOptions(options, 'options');
+    this.#recorder = new Recorder(this.#options.byReference ?? false);
+  }
+
+  /** Call it on the result of `Test.createTestingModule`, before `compile()`. */
+  install<Builder extends OverridableModule>(builder: Builder): Builder {
+    rule.implementing<OverridableModule>('overrideProvider')(builder, 'The argument of install');
+    builder.overrideProvider(MODULE_OPTIONS).useFactory({
+      inject: [GIVEN_OPTIONS],
+      factory: (given: unknown) => offlineOptions(given, this.#options.overrides),
+    });
+    builder.overrideProvider(BusRuntime).useFactory({
+      inject: [MODULE_OPTIONS],
+      factory: (options: EventBusModuleOptions) => this.#createRuntime(options),
+    });
+    return builder;
+  }
+
+  /** Resolves when every event has an outcome, retries and what the handlers publish in turn included. */
+  async idle(): Promise<void> {
+    await this.#bus().lifecycle.idle();
+  }
+
+  /** The events published so far, oldest first, as a handler would get them. Default: all but `dlq.` channels. */
+  published<T = unknown, P extends string = string>(
+    pattern?: KnownPattern<P>,
+  ): ReceivedEvent<P, T, unknown>[] {
+    const matches = this.#matcher(pattern);
+    return [...this.#recorder.published].filter(matches) as ReceivedEvent<P, T, unknown>[];
+  }
+
+  /** One entry for each event and each handler that has finished it, in the order of finishing. */
+  handled<T = unknown, P extends string = string>(
+    pattern?: KnownPattern<P>,
+  ): HandledEvent<ReceivedEvent<P, T, unknown>>[] {
+    const matches = this.#matcher(pattern);
+    const found = [...this.#recorder.handled].filter(({ event }) => pattern === undefined || matches(event));
+    return found as HandledEvent<ReceivedEvent<P, T, unknown>>[];
+  }
+
+  /** The dead letters that the bus holds now, by the channel of the event that failed. */
+  async deadLettered<P extends string = string>(pattern?: KnownPattern<P>): Promise<DeadLetter[]> {
+    return this.#bus().deadLetterDesk.list({ channel: pattern, limit: Number.MAX_SAFE_INTEGER });
+  }
+
+  /** Writes a record to a topic, for each `KafkaPushWorker` that reads it. */
+  async feedKafka(topic: string, record: KafkaTestRecord): Promise<void> {
+    await feedKafka(this.#bus(), topic, record);
+  }
+
+  /** Waits for idle, then forgets what was published and handled, and discards the dead letters. */
+  async clear(): Promise<void> {
+    await this.idle();
+    for (const { id } of await this.deadLettered()) await this.#bus().deadLetterDesk.discard(id);
+    this.#recorder.clear();
+  }
+
+  #createRuntime(options: EventBusModuleOptions): BusRuntime {
+    if (this.#runtime) {
+      throw new EventBusError(
+        'INVALID_OPTION',
+        'This test kit has a bus already. Make a kit for each app, and import SocleEventBusModule once.',
+      );
+    }
+    const runtime = createOfflineRuntime(options);
+    runtime.skipsBackoff = this.#options.skipBackoff ?? true;
+    runtime.intercept(this.#recorder);
+    return (this.#runtime = runtime);
+  }
+
+  #bus(): BusRuntime {
+    if (this.#runtime) return this.#runtime;
+    throw new EventBusError(
+      'BUS_NOT_STARTED',
+      'The test kit has no bus. Call install(builder) before compile(), on a module that imports SocleEventBusModule.forRoot().',
+    );
+  }
+
+  /** A kit with no bus must fail here, or a test that expects nothing would pass for the wrong reason. */
+  #matcher(text = '>'): (event: { channel: string }) => boolean {
+    this.#bus();
+    const pattern = Pattern.parse(text);
+    return ({ channel }) => pattern.matches(channel);
+  }
+}
+
+/** The app's options, less those that reach outside the process. They may well be incomplete in a test. */
+function offlineOptions(given: unknown, overrides: EventBusModuleOptions = {}): EventBusModuleOptions {
+  const replacesEngines = overrides.mode !== undefined || overrides.engines !== undefined;
+  return moduleOptions(
+    {
+      ...rule.object(given, 'The options'),
+      ...(replacesEngines && { mode: undefined, engines: undefined, routing: undefined }),
+      enabled: true,
+      consume: true,
+      ...overrides,
+      redis: undefined,
+      kafka: undefined,
+      kinesis: undefined,
+      statsd: undefined,
+    },
+    '',
+  );
+}
