@@ -6,6 +6,7 @@ import { EventBusHealthIndicator, SocleEventBusModule } from 'socle-eventbus';
 import { afterTest, compileApp, startApp } from '../support/apps.js';
 import { gate, range, waitFor } from '../support/wait.js';
 import { serve, serveModule, worker } from './http-app.js';
+import { troubledEngine } from './troubled-engine.js';
 
 /** A worker whose handlers hang until `release`, which the end of the test calls too. */
 function hangingWorker(options = {}) {
@@ -179,6 +180,64 @@ describe('the report', () => {
   it('is up for a bus that is switched off', async () => {
     const { health } = await startHanging({ enabled: false, mode: 'redis' });
     expect(health.readiness()).toMatchObject({ status: 'up', workers: { billing: { state: 'disabled' } } });
+  });
+});
+
+describe('the report on a broker', () => {
+  async function startTroubled(health = {}, handler = () => {}) {
+    const { trouble, options } = troubledEngine();
+    const { app, bus } = await startApp({ ...options, health }, [
+      worker('billing', 'orders.*', handler, { retry: 0 }),
+    ]);
+    return { trouble, bus, health: app.get(EventBusHealthIndicator) };
+  }
+
+  it('is down with the cause when a reader has crashed, and up during a rebalance', async () => {
+    const { trouble, health } = await startTroubled();
+    trouble.reader = { state: 'crashed', error: 'Not authorized' };
+    expect(health.readiness()).toMatchObject({
+      status: 'down',
+      problems: [{ kind: 'crashed', message: '"billing" cannot read from engine "log": Not authorized.' }],
+      workers: { billing: { joined: false, error: 'Not authorized' } },
+    });
+    expect(health.liveness().status).toBe('up');
+
+    trouble.reader = { state: 'joining' };
+    expect(health.readiness()).toMatchObject({ status: 'up', workers: { billing: { joined: false } } });
+  });
+
+  it.each([
+    [10_000, 'up'],
+    [10_001, 'degraded'],
+  ])('at a lag of %d is %s', async (lag, status) => {
+    const { trouble, health } = await startTroubled();
+    trouble.reader = { lag };
+    expect(health.readiness()).toMatchObject({ status, workers: { billing: { lag } } });
+  });
+
+  it('says so when a worker waits for the dead-letter store', async () => {
+    const { trouble, bus, health } = await startTroubled({ stalledAfterMs: 20 }, () =>
+      Promise.reject(new Error()),
+    );
+    trouble.refusesDeadLetters = true;
+    await bus.publish('orders.paid', 1);
+    await waitFor(() => /wait for the dead-letter store/.test(health.readiness().problems[0]?.message));
+
+    trouble.refusesDeadLetters = false;
+    await bus.idle();
+    expect(health.readiness().status).toBe('up');
+  });
+
+  it('asks for no restart while the broker is down, since the handler may be waiting for it', async () => {
+    const { opened, open } = gate();
+    const { trouble, bus, health } = await startTroubled({ restartAfterMs: 1 }, () => opened);
+    afterTest(open);
+    await bus.publish('orders.paid', 1);
+    await waitFor(() => health.liveness().status === 'down');
+
+    trouble.engine = { connected: false, error: 'ECONNREFUSED' };
+    expect(health.liveness().status).toBe('up');
+    expect(health.readiness().problems[0].message).toBe('Engine "log" is not connected: ECONNREFUSED.');
   });
 });
 

@@ -1,16 +1,14 @@
 import type { DynamicModule } from '@nestjs/common';
-import type { Rules } from '../core/config/rules.js';
+import { BusRuntime } from '../core/bus/runtime.js';
 import { optionalController } from '../nest/optional-controller.js';
+import { MODULE_OPTIONS } from '../nest/tokens.js';
+import { Exporters } from './exporters.js';
 import { EventBusHealthIndicator } from './health/event-bus.health.js';
-import { healthRule, healthSettings, type HealthOptions } from './health/health-options.js';
+import { healthSettings } from './health/health-options.js';
 import { EventBusHealthController } from './health/health.controller.js';
+import type { ObservabilityModuleOptions } from './observability-options.js';
 
-export interface ObservabilityModuleOptions {
-  /** Serves `/health/live` and `/health/ready`, and sets what counts as unhealthy. Default: no routes. */
-  health?: boolean | HealthOptions;
-}
-
-export const observabilityRules: Rules<ObservabilityModuleOptions> = { health: healthRule };
+export { observabilityRules, type ObservabilityModuleOptions } from './observability-options.js';
 
 class EventBusObservabilityModule {}
 
@@ -26,6 +24,7 @@ export function observabilityModule(): DynamicModule {
         const { routes, path } = healthSettings(health);
         return routes ? path : undefined;
       }),
+      { provide: Exporters, inject: [BusRuntime, MODULE_OPTIONS], useFactory: Exporters.load },
     ],
     exports: [EventBusHealthIndicator],
   };

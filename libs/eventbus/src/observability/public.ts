@@ -7,3 +7,4 @@ export type {
   LivenessReport,
   WorkerHealth,
 } from './health/report.js';
+export type { MetricsOptions, MetricsRegistry, StatsdOptions } from './metrics/metrics-options.js';

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
-import { describeError, messageOf } from '../errors.js';
+import { messageOf } from '../errors.js';
 import type { BusEvent } from '../event.js';
-import { isThenable } from '../util/async.js';
+import { isThenable, noop } from '../util/async.js';
 import type { EngineLink } from './engine-link.js';
 import type { Interceptor } from './interceptor.js';
 import type { BusRuntime } from './runtime.js';
@@ -15,7 +15,7 @@ type Kind =
   | `bus.${'started' | 'stopped'}`
   | 'config.loaded';
 
-/** Something that the bus did, as a CloudEvent. It never holds a payload or a secret. */
+/** Something that the bus did, as a CloudEvent. It holds no payload and no credential. */
 export interface BusNotification {
   readonly specversion: '1.0';
   readonly id: string;
@@ -28,29 +28,36 @@ export interface BusNotification {
 
 export type BusObserver = (notification: BusNotification) => unknown;
 
+/**
+ * The metadata key on what an observer publishes. No observer, in any process, is told of such an
+ * event, or one that forwards its notifications to the bus would feed itself without end.
+ */
+const FROM_OBSERVER = 'fromobserver';
+
 /** Tells observers what happens. Its interceptor is installed only while there is one. */
 export class Notifier {
-  private readonly observers = new Set<{ notify: BusObserver }>();
+  private observers: readonly { notify: BusObserver }[] = [];
   private removeInterceptor?: () => void;
-  /** An observer that publishes would otherwise be told of that publish, without end. */
-  private isNotifying = false;
+  /** Set while observers run. What they cause waits here, so that all hear of things in one order. */
+  private caused: BusNotification[] | undefined = undefined;
 
   constructor(private readonly bus: BusRuntime) {}
 
   observe(notify: BusObserver): () => void {
     const observer = { notify };
-    this.observers.add(observer);
+    this.observers = [...this.observers, observer];
     this.removeInterceptor ??= this.bus.intercept(this.interceptor);
     return () => {
-      this.observers.delete(observer);
-      if (this.observers.size > 0) return;
+      this.observers = this.observers.filter((each) => each !== observer);
+      if (this.observers.length > 0) return;
       this.removeInterceptor?.();
       this.removeInterceptor = undefined;
     };
   }
 
-  message(kind: MessageKind, { id, channel, tenant }: BusEvent, link: EngineLink, more?: object): void {
-    if (this.observers.size === 0) return;
+  message(kind: MessageKind, event: BusEvent, link: EngineLink, more?: object): void {
+    if (this.observers.length === 0 || event.metadata[FROM_OBSERVER] !== undefined) return;
+    const { id, channel, tenant } = event;
     this.emit(`message.${kind}`, {
       eventId: id,
       channel,
@@ -61,17 +68,25 @@ export class Notifier {
   }
 
   emit(kind: Kind, data: BusNotification['data']): void {
-    if (this.observers.size === 0 || this.isNotifying) return;
+    if (this.observers.length === 0) return;
     const notification: BusNotification = {
       specversion: '1.0',
       id: randomUUID(),
-      source: encodeURI(this.bus.settings.source),
+      source: encodeURIComponent(this.bus.settings.source.replace(/\p{Surrogate}/gu, '\ufffd')),
       type: `socle.eventbus.${kind}`,
       time: new Date().toISOString(),
       datacontenttype: 'application/json',
       data,
     };
-    this.isNotifying = true;
+    if (this.caused) return void this.caused.push(notification);
+    this.caused = [];
+    this.tell(notification);
+    // One round only: an observer that subscribes whenever it hears of a subscription must come to an end.
+    for (const each of this.caused.splice(0)) this.tell(each);
+    this.caused = undefined;
+  }
+
+  private tell(notification: BusNotification): void {
     for (const { notify } of this.observers) {
       try {
         const result = notify(notification);
@@ -80,7 +95,6 @@ export class Notifier {
         this.reportFailure(error);
       }
     }
-    this.isNotifying = false;
   }
 
   private readonly reportFailure = (error: unknown): void => {
@@ -88,31 +102,43 @@ export class Notifier {
   };
 
   private readonly interceptor: Interceptor = {
-    handle: (subscriber, deliveries, next) => {
+    publish: (event, link, next) => {
+      if (this.caused) return next({ ...event, metadata: { ...event.metadata, [FROM_OBSERVER]: 'true' } });
+      const fail = (error: unknown): void => this.message('failed', event, link, { error: messageOf(error) });
+      return watchOutcome(() => next(event), noop, fail);
+    },
+
+    handle: ({ name }, deliveries, next) => {
       const processingStarted = new Date().toISOString();
+      const handed = deliveries.map(({ event, origin, attempts }) => ({ event, origin, attempts }));
       const report = (kind: MessageKind, more?: object): void => {
         const times = { processingStarted, processingCompleted: new Date().toISOString() };
-        for (const { event, origin, attempts } of deliveries) {
-          this.message(kind, event, origin.link, {
-            subscriber: subscriber.name,
-            attempt: attempts,
-            ...times,
-            ...more,
-          });
-        }
+        for (const { event, origin, attempts } of handed)
+          this.message(kind, event, origin.link, { subscriber: name, attempt: attempts, ...times, ...more });
       };
-      const fail = (error: unknown): never => {
-        report('failed', { error: describeError(error).message });
-        throw error;
-      };
-      try {
-        const completion = next();
-        if (completion) return completion.then(() => report('received'), fail);
-      } catch (error) {
-        fail(error);
-      }
-      report('received');
-      return undefined;
+      return watchOutcome(
+        next,
+        () => report('received'),
+        (error) => report('failed', { error: messageOf(error) }),
+      );
     },
   };
+}
+
+/** Tells how a call ends, whether now or later. Its caller gets the very result, so nothing is delayed. */
+export function watchOutcome<T>(
+  call: () => T,
+  onSuccess: (value: unknown) => void,
+  onFailure: (error: unknown) => void,
+): T {
+  let result: T;
+  try {
+    result = call();
+  } catch (error) {
+    onFailure(error);
+    throw error;
+  }
+  if (isThenable(result)) result.then(onSuccess, onFailure);
+  else onSuccess(result);
+  return result;
 }

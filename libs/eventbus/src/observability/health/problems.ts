@@ -42,7 +42,7 @@ export function warnings(subscriber: Subscriber, settings: HealthSettings): Heal
     void problems.push({ kind, worker: name, message: `${quote(name)} ${text}` });
 
   if (subscriber instanceof Worker) {
-    const stall = hungHandler(subscriber, stalledAfterMs) ?? longRest(subscriber, stalledAfterMs);
+    const stall = stallOf(subscriber, stalledAfterMs);
     if (stall) add('stalled', stall);
     if (subscriber.isPaused) add('paused', 'is paused.');
   }
@@ -59,6 +59,11 @@ export function deadlocks(bus: BusRuntime, limitMs: number): HealthProblem[] {
     const { name } = subscriber;
     return stall ? [{ kind: 'stalled', worker: name, message: `${quote(name)} ${stall}` }] : [];
   });
+}
+
+/** Why the worker is stalled, if it is. */
+export function stallOf(worker: Worker, limitMs: number): string | undefined {
+  return hungHandler(worker, limitMs) ?? longRest(worker, limitMs);
 }
 
 function hungHandler(worker: Worker, limitMs: number): string | undefined {

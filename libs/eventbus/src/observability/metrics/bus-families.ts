@@ -1,0 +1,82 @@
+import { OTHER_CHANNELS, type ChannelCounts } from '../../core/bus/counters.js';
+import { labelsOf } from '../../core/bus/registry.js';
+import type { EngineStats } from '../../core/bus/stats.js';
+import type { Subscriber } from '../../core/subscribers/subscriber.js';
+import { counter, gauge, type Family, type Sample } from './family.js';
+import type { Reading } from './sampler.js';
+
+type Samples = Family['samples'];
+
+function single(read: (reading: Reading) => number): Samples {
+  return (reading) => [{ labels: {}, value: read(reading) }];
+}
+
+function perChannel(read: (counts: ChannelCounts) => number): Samples {
+  return ({ bus }) =>
+    bus.channels.all().map((each) => ({ labels: { channel: each.channel }, value: read(each) }));
+}
+
+function perEngine(read: (engine: EngineStats) => number): Samples {
+  return ({ engines }) => engines.map((each) => ({ labels: { engine: each.name }, value: read(each) }));
+}
+
+export function perEngineAndAll(read: (engine: EngineStats) => number): Samples {
+  return (reading) => {
+    const samples = perEngine(read)(reading);
+    const value = samples.reduce((total, sample) => total + sample.value, 0);
+    return [...samples, { labels: { engine: '_all' }, value }];
+  };
+}
+
+/** Adds up the subscribers' values by label. Labels beyond `maxTrackedChannels` share one series. */
+function capped(label: string, read: (subscriber: Subscriber) => (readonly [string, number])[]): Samples {
+  return ({ bus }) => {
+    const totals = new Map<string, number>();
+    const active = bus.registry.all().filter((each) => each.isEnabled && !each.isClosed);
+    for (const [text, value] of active.flatMap(read)) {
+      const key = totals.has(text) || totals.size < bus.settings.maxTrackedChannels ? text : OTHER_CHANNELS;
+      totals.set(key, (totals.get(key) ?? 0) + value);
+    }
+    return Array.from(totals, ([key, value]): Sample => ({ labels: { [label]: key }, value }));
+  };
+}
+
+const droppedByReason: Samples = ({ engines }) =>
+  engines.flatMap(({ name, droppedByReason }) =>
+    Object.entries(droppedByReason).map(([reason, value]) => ({ labels: { engine: name, reason }, value })),
+  );
+
+/** A bus that is switched off has no connection to miss. */
+const connected: Samples = (reading) =>
+  reading.bus.settings.enabled ? perEngine((engine) => Number(engine.connected))(reading) : [];
+
+// prettier-ignore
+export const BUS_FAMILIES: readonly Family[] = [
+  counter('published', 'Events that an engine took.', perChannel((counts) => counts.published)),
+  counter('delivered', 'Copies that reached a subscriber in this process.', perChannel((counts) => counts.delivered)),
+  counter('failed', 'Publishes that a broker refused, plus dead letters.', perChannel((counts) => counts.failed)),
+  counter('dropped', 'Events that were dropped, by reason.', droppedByReason),
+  counter('invalid_publishes', 'Publishes that were refused before an engine saw them.',
+    single(({ bus }) => bus.publisher.refused)),
+
+  gauge('subscriptions_active', 'Subscribers, by the channel or pattern that they asked for.',
+    capped('channel', ({ spec }) => labelsOf(spec).map((text) => [text, 1]))),
+  gauge('queue_size', 'Events waiting for a subscriber.',
+    capped('subscription', ({ name, queued }) => [[name, queued]])),
+  gauge('queue_capacity', 'Events that may wait for a subscriber.',
+    capped('subscription', ({ name, capacity }) => [[name, capacity]])),
+
+  gauge('engine_connected', '1 while the engine is connected.', connected),
+  counter('engine_published', 'Events that the engine took.', perEngineAndAll((engine) => engine.published)),
+  counter('engine_delivered', 'Copies that the engine brought to a subscriber.',
+    perEngineAndAll((engine) => engine.delivered)),
+  counter('engine_dropped', 'Events that were dropped, for any reason.', perEngineAndAll((engine) => engine.dropped)),
+  counter('engine_expired', 'Events that outlived their time to live.', perEngineAndAll((engine) => engine.expired)),
+  counter('publish_failures', 'Publishes that the broker did not take.',
+    ({ bus }) => bus.links.map(({ name, counts }) => ({ labels: { engine: name }, value: counts.refused }))),
+
+  gauge('dead_letters_in_memory', 'Dead letters that only this process holds.',
+    single(({ bus }) => bus.deadLetters.memory.size)),
+  counter('dead_letters_evicted', 'Dead letters that were pushed out of memory, and are gone.',
+    single(({ bus }) => bus.deadLetters.memory.evicted)),
+];

@@ -1,0 +1,58 @@
+import * as rule from '../../core/config/rules.js';
+
+/** A `Registry` of prom-client. */
+export interface MetricsRegistry {
+  registerMetric(metric: never): void;
+  getSingleMetric(name: string): unknown;
+  removeSingleMetric(name: string): void;
+}
+
+export interface MetricsOptions {
+  /** Default: `socle_eventbus`. Workers' metrics start with it too, `_push_worker` in place of any `_eventbus`. */
+  prefix?: string;
+  /** Default: prom-client's global registry. */
+  registry?: MetricsRegistry;
+  /** How far back the duration quantiles look. Default: 60000. */
+  quantileWindowMs?: number;
+}
+
+export interface StatsdOptions {
+  /** Default: `DD_AGENT_HOST`, or else this machine. */
+  host?: string;
+  /** Default: `DD_DOGSTATSD_PORT`, or else 8125. */
+  port?: number;
+  /** Default: `socle.eventbus`. */
+  prefix?: string;
+  /** Added to every metric. */
+  tags?: Readonly<Record<string, string>>;
+  /** Default: 10000. */
+  flushIntervalMs?: number;
+}
+
+/** The result has no final separator, whether or not it was given with one. */
+function prefixRule(form: RegExp, separator: string, allowed: string): rule.Rule<string> {
+  return (value, path) => {
+    if (typeof value !== 'string' || !form.test(value)) throw rule.invalidOption(path, value, allowed);
+    return value.endsWith(separator) ? value.slice(0, -1) : value;
+  };
+}
+
+export const metricsRule = rule.objectOr(
+  rule.shape<MetricsOptions>({
+    prefix: prefixRule(/^[a-z]\w*$/i, '_', 'a letter followed by letters, digits and "_"'),
+    registry: rule.implementing<MetricsRegistry>('registerMetric', 'getSingleMetric', 'removeSingleMetric'),
+    quantileWindowMs: rule.longDuration,
+  }),
+  rule.boolean,
+);
+
+export const statsdRule = rule.objectOr(
+  rule.shape<StatsdOptions>({
+    host: rule.name,
+    port: rule.integer(1, 65_535),
+    prefix: prefixRule(/^[a-z][\w.]*$/i, '.', 'a letter followed by letters, digits, "_" and "."'),
+    tags: rule.dictionary(rule.name),
+    flushIntervalMs: rule.duration(1),
+  }),
+  rule.boolean,
+);

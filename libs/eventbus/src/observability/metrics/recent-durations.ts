@@ -1,0 +1,24 @@
+import type { Durations } from '../../core/worker/durations.js';
+
+const MARKS_PER_WINDOW = 5;
+
+/** Quantiles of the last `windowMs` or so. It marks the time only when it is read, and keeps at most 7 marks. */
+export class RecentDurations {
+  private readonly marks: { at: number; snapshot: Float64Array }[] = [];
+  private since: Float64Array | undefined = undefined;
+
+  constructor(
+    private readonly durations: Durations,
+    private readonly windowMs: number,
+  ) {}
+
+  /** In milliseconds; undefined where no handler has ended in the window. */
+  quantiles(quantiles: readonly number[], now: number): (number | undefined)[] {
+    const { marks, durations, windowMs } = this;
+    const newest = marks.at(-1);
+    while (marks[0] && now - marks[0].at >= windowMs) this.since = marks.shift()!.snapshot;
+    if (!newest || now - newest.at >= windowMs / MARKS_PER_WINDOW)
+      marks.push({ at: now, snapshot: durations.snapshot() });
+    return quantiles.map((quantile) => durations.quantileMs(quantile, this.since));
+  }
+}
