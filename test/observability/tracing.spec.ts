@@ -1,9 +1,10 @@
 import { context, propagation, SpanKind, SpanStatusCode } from '@opentelemetry/api';
 import { BusRuntime } from '../../libs/eventbus/src/core/bus/runtime.js';
 import { afterTest, startApp } from '../support/apps.js';
-import { gate, range } from '../support/wait.js';
+import { gate, range, waitFor } from '../support/wait.js';
 import { worker } from './http-app.js';
 import { inSpan, startSdk } from './spans.js';
+import { troubledEngine } from './troubled-engine.js';
 
 function useSdk() {
   const sdk = startSdk();
@@ -157,6 +158,17 @@ describe('a context in the metadata of a publish', () => {
     );
     expect(named('publish orders.paid')).toMatchObject([{ parentId: undefined, traceId: span.traceId }]);
   });
+});
+
+it("continues the trace in a record's headers when its envelope has none", async () => {
+  const { log, options } = troubledEngine();
+  const { spans } = await startTraced(() => {}, {}, options);
+  const [traceId, parentId] = ['ab'.repeat(16), 'cd'.repeat(8)];
+  log.partitions[0].push({
+    body: JSON.stringify({ id: 'order-7', channel: 'orders.paid', payload: 1 }),
+    headers: { traceparent: Buffer.from(`00-${traceId}-${parentId}-01`) },
+  });
+  expect(await waitFor(() => spans()[0])).toMatchObject({ traceId, parentId });
 });
 
 it('leaves channels beyond maxTrackedChannels out of span names', async () => {
