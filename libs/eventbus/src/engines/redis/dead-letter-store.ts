@@ -25,7 +25,7 @@ export class RedisDeadLetterStore implements DeadLetterStore {
 
   /** @param base a key from `connection.key()`. */
   constructor(
-    protected readonly connection: RedisConnection,
+    private readonly connection: RedisConnection,
     base: string,
   ) {
     this.keys = [`${base}:letters`, `${base}:order`];

@@ -124,6 +124,11 @@ export function withRedisEnvironment<T extends RedisConnectionOptions>(options: 
   if ((filled.url ?? filled.host ?? filled.port) === undefined)
     filled.url = readVariable(env, 'REDIS_URL', url);
   const inUrl = filled.url === undefined ? undefined : readUrl(filled.url);
+  const isSet = (name: string): boolean => readVariable(env, name, rule.string) !== undefined;
+  if (!inUrl && filled.host === undefined && isSet('REDIS_URL') && !isSet('REDIS_HOST')) {
+    const message = 'redis.port cannot be combined with REDIS_URL. Remove it, or give redis.host as well.';
+    throw new EventBusError('INVALID_OPTION', message);
+  }
   // These variables belong to the server that the environment names, and the code has named another.
   if (namesOtherServer(options, env)) return filled as T;
   return withVariables(filled, env, {

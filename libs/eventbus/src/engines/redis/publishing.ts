@@ -1,15 +1,14 @@
 import { EventBusError } from '../../core/errors.js';
-import type { OutgoingRecord } from '../contract.js';
 import { PublishBatcher, type SendResult } from '../shared/publish-batcher.js';
 import { PUBLISH_LIMIT_DEFAULTS, type PublishLimits } from '../shared/publish-limits.js';
 import { isUnavailable, RedisRefusal, type RedisConnection } from './connection.js';
 
 /** The batcher of both Redis engines: it tries again while Redis is away, and not when Redis says no. */
-export function createBatcher(
+export function createBatcher<T>(
   connection: RedisConnection,
   limits: PublishLimits,
-  send: (records: OutgoingRecord[]) => Promise<readonly SendResult[] | void>,
-): PublishBatcher<OutgoingRecord> {
+  send: (records: T[]) => Promise<readonly SendResult[] | void>,
+): PublishBatcher<T> {
   return new PublishBatcher({
     ...PUBLISH_LIMIT_DEFAULTS,
     ...limits,

@@ -41,7 +41,7 @@ export class Holding<Position> implements Ownership<Position> {
   committed?: Position;
   renewedAt = 0;
   private readonly fetching = new AbortController();
-  readonly signal = this.fetching.signal;
+  readonly signal: AbortSignal = this.fetching.signal;
   private expiry?: NodeJS.Timeout;
 
   constructor(

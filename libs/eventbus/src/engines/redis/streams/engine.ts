@@ -7,7 +7,7 @@ import { RedisConnection, RedisRefusal } from '../connection.js';
 import type { RedisOptions } from '../options.js';
 import { createBatcher } from '../publishing.js';
 import { StreamDeadLetters } from './dead-letters.js';
-import { StreamLog } from './log.js';
+import { StreamLog, type Numbered } from './log.js';
 import { BroadcastReader, GroupReader } from './reader.js';
 
 const DEFAULT_LEASE_MS = 10_000;
@@ -22,8 +22,9 @@ export class RedisStreamsEngine implements Engine {
   readonly deadLetters: StreamDeadLetters;
   private readonly connection: RedisConnection;
   private readonly log: StreamLog;
-  private readonly batcher: PublishBatcher<OutgoingRecord>;
+  private readonly batcher: PublishBatcher<Numbered>;
   private readonly closing = new AbortController();
+  private published = 0;
   private trimming?: Promise<void>;
 
   constructor(
@@ -43,7 +44,7 @@ export class RedisStreamsEngine implements Engine {
   }
 
   publish(record: OutgoingRecord, signal?: AbortSignal): Promise<number | void> {
-    return this.batcher.add(record, Buffer.byteLength(record.body), signal);
+    return this.batcher.add({ record, serial: ++this.published }, Buffer.byteLength(record.body), signal);
   }
 
   subscribe(request: ReadRequest, sink: Sink): Promise<Reader> {

@@ -1,16 +1,18 @@
+import { randomUUID } from 'node:crypto';
 import { crc32 } from 'node:zlib';
 import type { StartFrom } from '../../../core/config/worker-options.js';
 import { quote, type BusLogger } from '../../../core/logger.js';
 import { BoundedCache } from '../../../core/util/bounded-cache.js';
-import type { ChannelPattern, OutgoingRecord } from '../../contract.js';
+import type { ChannelPattern, OutgoingRecord, StoredDeadLetter } from '../../contract.js';
 import type { SendResult } from '../../shared/publish-batcher.js';
 import { replyError, type Argument, type RedisConnection } from '../connection.js';
 import type { RedisOptions } from '../options.js';
 import { asPublishError } from '../publishing.js';
-import { APPEND, SURVEY, TRIM } from './scripts.js';
+import { APPEND, REQUEUE, SURVEY, TRIM } from './scripts.js';
 
 const LAYOUT_VERSION = 'v1';
 const DEFAULT_PARTITIONS = 8;
+const SERIAL_MEMORY_MS = 600_000;
 const MAX_WARNED_TOPICS = 1_000;
 
 export interface PartitionInfo {
@@ -22,16 +24,18 @@ export interface PartitionInfo {
   readonly start?: string;
 }
 
-type Routable = {
-  readonly channel: string;
-  readonly key?: string | Buffer | null;
-  readonly body: string | Buffer;
-};
+export interface Numbered {
+  readonly record: OutgoingRecord;
+  /** Counts this instance's publishes, from 1. */
+  readonly serial: number;
+}
 
 /** The partitioned streams under one prefix. A topic is the first segment of a channel. */
 export class StreamLog {
   readonly base: string;
   private readonly partitions: number;
+  private readonly limits: readonly Argument[];
+  private readonly serialKey: string;
   private readonly warned = new BoundedCache<string, true>(MAX_WARNED_TOPICS);
   private turn = Math.floor(Math.random() * 256);
 
@@ -42,6 +46,8 @@ export class StreamLog {
   ) {
     this.base = this.key();
     this.partitions = options.partitions ?? DEFAULT_PARTITIONS;
+    this.limits = [this.partitions, options.maxLength ?? ''];
+    this.serialKey = this.key('publisher', randomUUID());
   }
 
   key(...parts: string[]): string {
@@ -52,20 +58,24 @@ export class StreamLog {
     return `${this.base}:stream:${partition}`;
   }
 
-  /** The arguments with which a script appends these records. */
-  appendArguments(records: readonly Routable[]): Argument[] {
-    const args: Argument[] = [this.partitions, this.options.maxLength ?? ''];
-    for (const record of records)
-      args.push(this.hashOf(record), record.channel, record.key ?? '', record.body);
-    return args;
+  /** Moves a letter from the store with these keys to its partition. False means that it was gone. */
+  async requeue({ id, group, record }: StoredDeadLetter, letterKeys: readonly string[]): Promise<boolean> {
+    const { channel = '', key, body } = record;
+    const args = [...this.limits, this.hashOf(channel, key), channel, key ?? '', body ?? '', group, id];
+    return (await this.connection.evaluate(REQUEUE, [this.base, ...letterKeys], args)) === 1;
   }
 
-  async append(records: readonly OutgoingRecord[]): Promise<SendResult[] | void> {
+  async append(records: readonly Numbered[]): Promise<SendResult[] | void> {
     const { connection } = this;
+    const args: Argument[] = [...this.limits, SERIAL_MEMORY_MS];
+    for (const { serial, record } of records) {
+      const { channel, key, body } = record;
+      args.push(serial, this.hashOf(channel, key), channel, key ?? '', body);
+    }
     const [failures, differing] = await connection.evaluate<[[number, string][], [string, number][]]>(
       APPEND,
-      [this.base],
-      this.appendArguments(records),
+      [this.base, this.serialKey],
+      args,
     );
     for (const [topic, count] of differing) this.checkCount(topic, count);
     if (failures.length === 0) return;
@@ -107,8 +117,8 @@ export class StreamLog {
     await this.connection.evaluate(TRIM, [this.base], [Math.ceil(retentionMs), Math.ceil(restMs)]);
   }
 
-  private hashOf({ key, channel }: Routable): number {
-    if (key != null) return crc32(key);
+  private hashOf(channel: string, key: string | Buffer | null | undefined): number {
+    if (key?.length) return crc32(key);
     return this.options.partitionBy === 'channel' ? crc32(channel) : (this.turn = (this.turn + 1) >>> 0);
   }
 

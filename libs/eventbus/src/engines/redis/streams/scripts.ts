@@ -64,22 +64,31 @@ local function finish()
   end
 end`;
 
-/** ARGV: partitions, maxLength, then hash, channel, key and body of each record. */
+/**
+ * KEYS[2] holds the last serial that this publisher stored. A record at or below it is the repeat of
+ * a request whose reply was lost, or a request that arrives after its repeat, and is not stored again.
+ * ARGV: partitions, maxLength, how long to remember, then serial, hash, channel, key and body of each record.
+ */
 export const APPEND = script(`${APPENDING}
-local failures = {}
-for i = 3, #ARGV, 4 do
-  local failure
-  if ARGV[i + 2] == '' then failure = append(ARGV[i], ARGV[i + 1], 'body', ARGV[i + 3])
-  else failure = append(ARGV[i], ARGV[i + 1], 'key', ARGV[i + 2], 'body', ARGV[i + 3]) end
-  if failure and failure:find('^READONLY') then return redis.error_reply(failure) end
-  if failure then failures[#failures + 1] = { (i - 3) / 4, failure } end
+local stored, failures = tonumber(redis.call('GET', KEYS[2])) or 0, {}
+for i = 4, #ARGV, 5 do
+  if tonumber(ARGV[i]) > stored then
+    local failure
+    if ARGV[i + 3] == '' then failure = append(ARGV[i + 1], ARGV[i + 2], 'body', ARGV[i + 4])
+    else failure = append(ARGV[i + 1], ARGV[i + 2], 'key', ARGV[i + 3], 'body', ARGV[i + 4]) end
+    if failure and failure:find('^READONLY') then return redis.error_reply(failure) end
+    if failure then failures[#failures + 1] = { (i - 4) / 5, failure } end
+  end
 end
 finish()
+local last = ARGV[#ARGV - 4]
+if #failures == 0 and tonumber(last) > stored then redis.call('SET', KEYS[2], last, 'PX', ARGV[3]) end
 return { failures, differing }`);
 
 /**
  * Moves a dead letter back to its partition in one step, so that two redrives cannot both succeed.
- * KEYS[2] and [3]: the letters and their order. ARGV: as for APPEND with one record, then its group and the letter's id.
+ * KEYS[2] and [3] are the letters and their order.
+ * ARGV: partitions, maxLength, hash, channel, key, body, the group and the letter's id.
  */
 export const REQUEUE = script(`${APPENDING}
 if redis.call('HEXISTS', KEYS[2], ARGV[8]) == 0 then return 0 end

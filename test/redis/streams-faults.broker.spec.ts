@@ -1,0 +1,173 @@
+import { describeRedis } from '../support/brokers/suites.js';
+import { coded } from '../support/errors.js';
+import { gate, range, waitFor } from '../support/wait.js';
+import {
+  collect,
+  deployment,
+  feedOf,
+  lostBy,
+  ownRedis,
+  proxyTo,
+  publishAll,
+  rawClient,
+  sorted,
+  workerOf,
+} from './support.js';
+
+const group = 'billing';
+const distinct = (payloads) => [...new Set(payloads)];
+
+describeRedis('Redis Streams under faults', () => {
+  it('is down while Redis is, and reads on after it restarts empty', async () => {
+    const server = await ownRedis();
+    const { start, key } = deployment('redis-streams', { url: server.url, leaseMs: 3_000 });
+    const bus = await start();
+    const got = [await collect(bus, 'orders.*', { group }), await collect(bus, '*.created')];
+    await publishAll(bus, 'orders.created', range(40));
+    await waitFor(() => got.every((each) => each.length === 40));
+
+    await server.kill();
+    await waitFor(() => !bus.isHealthy() && feedOf(bus).state === 'crashed');
+    const held = publishAll(bus, 'orders.created', range(50).slice(40));
+    await server.restart();
+    await held;
+    const client = rawClient(server.url);
+    await waitFor(async () => (await client.hlen(key('group:billing:checkpoints'))) === 8);
+    await waitFor(() => bus.isHealthy() && got.every((each) => distinct(each).length === 50));
+    expect(await client.smembers(key('groups'))).toEqual([group]);
+    expect(lostBy(bus)).toBe(0);
+  });
+
+  it('loses nothing, and keeps each key in order, when Redis with AOF is killed under load', async () => {
+    // Under everysec, Redis acknowledges writes that it holds back while the disk is slow.
+    const server = await ownRedis('--appendonly', 'yes', '--appendfsync', 'always');
+    const bus = await deployment('redis-streams', { url: server.url }).start();
+    const got = await collect(bus, 'orders.*', { group });
+    let [published, isOver] = [0, false];
+    const publishing = (async () => {
+      while (!isOver)
+        await publishAll(
+          bus,
+          'orders.created',
+          range(20).map(() => published++),
+          (n) => `key-${n % 7}`,
+        );
+    })();
+    await waitFor(() => got.length > 500);
+    await server.kill();
+    await server.restart();
+    const before = published;
+    await waitFor(() => published > before + 500);
+    isOver = true;
+    await publishing;
+
+    await waitFor(() => distinct(got).length === published);
+    const byKey = (numbers) => numbers.toSorted((a, b) => (a % 7) - (b % 7)).join();
+    expect(byKey(distinct(got))).toBe(byKey(range(published)));
+    expect(lostBy(bus)).toBe(0);
+  });
+
+  it('gives up its partitions when Redis stalls, and reads on by itself with no repeat', async () => {
+    const server = await ownRedis();
+    const proxy = await proxyTo(server);
+    const { start } = deployment('redis-streams', { url: server.url, leaseMs: 2_000 });
+    const [publisher, bus] = [await start(), await start({ url: proxy.url, commandTimeoutMs: 1_000 })];
+    const got = await collect(bus, 'orders.*', { group });
+    await publishAll(publisher, 'orders.created', range(20));
+    await waitFor(() => got.length === 20);
+
+    proxy.stall();
+    await publishAll(publisher, 'orders.created', range(40).slice(20));
+    await waitFor(() => !bus.isHealthy() && feedOf(bus).partitions === 0);
+    expect(feedOf(bus)).toMatchObject({ state: 'crashed', error: expect.stringContaining('no answer') });
+    proxy.resume();
+    await waitFor(() => bus.isHealthy() && got.length >= 40);
+    expect(sorted(got)).toEqual(range(40));
+  });
+
+  it('strands nothing when the reply to a read is lost', async () => {
+    const server = await ownRedis();
+    const proxy = await proxyTo(server);
+    const { start } = deployment('redis-streams', { url: server.url });
+    const got = await collect(await start({ url: proxy.url }), 'orders.*', { group });
+    const client = rawClient(server.url);
+    await waitFor(async () => (await client.info('clients')).includes('blocked_clients:1'));
+    proxy.dropReplies();
+    await publishAll(await start(), 'orders.created', range(20));
+    proxy.resume();
+    await waitFor(() => got.length >= 20);
+    expect(sorted(got)).toEqual(range(20));
+  });
+
+  it('stores an event once when its acknowledgement is lost and it is sent again', async () => {
+    const server = await ownRedis();
+    const proxy = await proxyTo(server);
+    const { start } = deployment('redis-streams', { url: server.url, partitions: 1 });
+    const got = await collect(await start(), 'orders.*', { group });
+    const publisher = await start({ url: proxy.url });
+    await publisher.publish('orders.created', 0);
+    proxy.dropReplies();
+    const unanswered = publishAll(publisher, 'orders.created', [1, 2]);
+    await waitFor(() => got.length === 3);
+    const behind = publisher.publish('orders.created', 3);
+    proxy.resume();
+    await Promise.all([unanswered, behind]);
+    await waitFor(() => got.includes(3));
+    expect(got).toEqual(range(4));
+  });
+
+  it('refuses publishes when Redis is full, and works its way out of it', async () => {
+    const { url } = await ownRedis();
+    const { start } = deployment('redis-streams', { url, retentionMs: 1 });
+    const [bus, client, held] = [await start(), rawClient(url), gate()];
+    const handle = async ({ payload }) => {
+      await held.opened;
+      if (payload === 'bad') throw new Error('declined');
+    };
+    await bus.subscribe('orders.*', handle, { group, retry: 0, queueCapacity: 8 }).ready;
+    await publishAll(bus, 'orders.created', ['bad', ...Array(200).fill('x'.repeat(50_000))]);
+    await client.config('SET', 'maxmemory', '6mb');
+    await expect(bus.publish('orders.created', 1)).rejects.toEqual(coded('PUBLISH_FAILED', 'OOM'));
+
+    held.open();
+    await waitFor(() => workerOf(bus).handled === 200);
+    await waitFor(() =>
+      bus.publish('orders.created', 1).then(
+        () => true,
+        () => false,
+      ),
+    );
+    expect(await bus.deadLetters.list()).toMatchObject([{ event: { payload: 'bad' } }]);
+  });
+
+  it('holds publishes while its server is a read-only replica', async () => {
+    const [{ url }, primary] = [await ownRedis(), await ownRedis()];
+    await primary.kill();
+    const [bus, client] = [await deployment('redis-streams', { url }).start(), rawClient(url)];
+    const got = await collect(bus, 'orders.*', { group });
+    await client.replicaof('127.0.0.1', primary.port);
+    const held = publishAll(bus, 'orders.created', range(3), () => 'key');
+    await waitFor(() => feedOf(bus).error?.includes('READONLY'));
+    await client.replicaof('NO', 'ONE');
+    await held;
+    await waitFor(() => got.length >= 3 && bus.isHealthy());
+    expect(got).toEqual(range(3));
+  });
+
+  it('stops although Redis is gone, and says that the last commit failed', async () => {
+    const server = await ownRedis();
+    const { start, logs } = deployment('redis-streams', { url: server.url });
+    const bus = await start();
+    await collect(bus, 'orders.*', { group });
+    await server.kill();
+    await bus.stop();
+    expect(logs).toContainEqual(expect.stringMatching(/did not close cleanly.*not available/));
+  });
+
+  it('warns of a Redis that evicts keys', async () => {
+    const { url } = await ownRedis('--maxmemory', '100mb', '--maxmemory-policy', 'allkeys-lru');
+    const { start, logs } = deployment('redis-streams', { url });
+    await start();
+    expect(logs).toContainEqual(expect.stringMatching(/^warn: .*allkeys-lru.*noeviction/));
+  });
+});
