@@ -21,6 +21,6 @@ services:
       KAFKA_AUTO_CREATE_TOPICS_ENABLE: 'false'
   redis:
     image: redis:7
-    command: ['redis-server', '--appendonly', 'yes']
+    command: ['redis-server', '--appendonly', 'yes', '--appendfsync', 'always']
     ports:
       - '127.0.0.1:6379:6379'

@@ -43,6 +43,24 @@ describe('a handler that fails', () => {
     expect(bus.getSubscriptionStats()).toMatchObject([{ handled: 1 }]);
   });
 
+  it.each([{}, { sync: true }, { dedupe: true }])(
+    'N2: also when an async handler resolves to one, with %j',
+    async (options) => {
+      const bus = await startBus();
+      bus.subscribe('a', async () => throwError(() => new Error('late')), options);
+      await publishAll(bus, [1]);
+      expect(await bus.deadLetters.list()).toMatchObject([{ error: { message: 'late' } }]);
+    },
+  );
+
+  it('is dealt with even when the logger throws', async () => {
+    const broken = () => JSON.parse('{');
+    const bus = await startBus({ logger: { log: broken, warn: broken, error: broken } });
+    bus.subscribe('a', fail, { retry: { retries: 1, delayMs: 0 } });
+    await publishAll(bus, [1, 2]);
+    expect(await bus.deadLetters.list()).toHaveLength(2);
+  });
+
   it('N12: is aborted at timeoutMs, and its late result counts for nothing', async () => {
     const bus = await startBus();
     const [late, next, signals] = [gate(), gate(), []];
@@ -68,6 +86,7 @@ describe('a handler that fails', () => {
     [{ delayMs: 1 }, fail, 4, 'failed'],
     [{ delayMs: 1, when: (error, attempt) => error.message === 'no' && attempt < 2 }, fail, 2, 'failed'],
     [{ delayMs: 1, when: () => JSON.parse('{') }, fail, 1, 'failed'],
+    [{ delayMs: 1, when: fail }, fail, 1, 'failed'],
     [5, () => Promise.reject(new NonRetryableError('no')), 1, 'rejected'],
   ])('with retry %j is tried as often as that says', async (retry, handler, attempts, reason) => {
     const bus = await startBus();

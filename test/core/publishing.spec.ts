@@ -147,6 +147,11 @@ describe('publish', () => {
     expect(bus.getEngineStats().memory.droppedByReason.filtered).toBe(2);
   });
 
+  it('refuses a filter that does not answer at once', async () => {
+    const bus = await startBus({ filters: [async () => false] });
+    await expect(bus.publish('a', 1)).rejects.toEqual(coded('INVALID_OPTION', 'filter returned a promise'));
+  });
+
   it('counts an event that outlived its TTL instead of handling it', async () => {
     const bus = createEventBus({ logger: false, eventTtlMs: 1 });
     const handled = [];

@@ -4,7 +4,7 @@ import { freePorts } from '../support/brokers/processes.js';
 import { startRedis } from '../support/brokers/redis.js';
 import { describeIf, kafkaBrokers, redisUrl } from '../support/brokers/suites.js';
 import { coded } from '../support/errors.js';
-import { unique, waitFor } from '../support/wait.js';
+import { range, unique, waitFor } from '../support/wait.js';
 
 const memory = (name) => ({ name, type: 'memory' });
 const redis = (name, type = 'redis', url = redisUrl) => ({
@@ -139,6 +139,35 @@ describeIf(kafkaBrokers.length > 0 && redisUrl, 'Kafka and Redis')('several engi
     await bus.publish('near', 1);
     await expect(bus.publish('far', 1)).rejects.toEqual(coded('ENGINE_UNAVAILABLE', 'absent'));
     expect(bus.isHealthy()).toBe(false);
+  });
+
+  it('leave room for events in memory while a worker is behind on a log', async () => {
+    const options = {
+      engines: [redis('log', 'redis-streams'), memory('local')],
+      routing: [{ topics: ['ui.*'], engine: 'local' }],
+    };
+    const bus = await startBus({ ...options, queueCapacity: 10, overflow: 'drop' });
+    const events = bus.subscribe('*.x');
+    await events.ready;
+    await Promise.all(range(200).map((n) => bus.publish('orders.x', n)));
+    await waitFor(() => events.pendingCount >= 5);
+    expect(await bus.publishAsync('ui.x', 1)).toMatchObject({ deliveredCount: 1, failedCount: 0 });
+
+    events.unsubscribe();
+    const left = [];
+    for await (const event of events) left.push(event);
+    expect(left).toHaveLength(6);
+  });
+
+  it("refuse a group that is another worker's derived name", async () => {
+    class Orders {
+      @PushWorker('orders.created')
+      created() {}
+      @PushWorker('orders.paid', { group: 'shop.Orders.created' })
+      paid() {}
+    }
+    const starting = startApp({ service: 'shop', engines: [redis('log', 'redis-streams')] }, [Orders]);
+    await expect(starting).rejects.toEqual(coded('DUPLICATE_WORKER', 'shop.Orders.created'));
   });
 
   it('need a stated service for a durable group, and warn when a worker seems renamed', async () => {

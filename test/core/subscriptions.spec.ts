@@ -93,6 +93,8 @@ describe('a callback subscription', () => {
     [[() => {}, { concurrency: 0 }], 'INVALID_OPTION', 'concurrency is 0'],
     [[() => {}, { concurrency: NaN }], 'INVALID_OPTION', 'concurrency is NaN'],
     [[() => {}, { sync: true, retry: 1 }], 'INVALID_OPTION', 'With sync, retry'],
+    [[() => {}, { dedupe: { store: 'redis' } }], 'INVALID_OPTION', 'a name or a group'],
+    [[() => {}, { name: 'n', broadcast: true, dedupe: { store: 'redis' } }], 'INVALID_OPTION', 'broadcast'],
     [[() => {}, { startFrom: new Date(0) }], 'UNSUPPORTED', 'startFrom'],
   ])('refuses the arguments %j', async (args, code, why) => {
     const bus = await startBus();
@@ -112,6 +114,14 @@ describe('a sync subscription', () => {
     setImmediate(release.open);
     await published;
     expect(steps).toEqual(['entered', 'done', 'resolved']);
+  });
+
+  it('cannot get what it publishes ahead of its own event', async () => {
+    const bus = await startBus();
+    bus.subscribe('o.created', () => bus.publish('o.paid', 1), { sync: true });
+    const events = bus.subscribe('o.*');
+    await bus.publish('o.created', 1);
+    expect([(await events.take()).channel, (await events.take()).channel]).toEqual(['o.created', 'o.paid']);
   });
 
   it('makes a dead letter of a failure, which keeps the event from nobody else', async () => {

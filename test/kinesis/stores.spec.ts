@@ -80,7 +80,7 @@ describe('the DynamoDB store', () => {
   it('does not acknowledge an event while its dead letter cannot be stored', async () => {
     const proxy = await startFaultProxy(aws.dynamoEndpoint);
     const kinesis = aws.options({ store: { type: 'dynamodb', endpoint: proxy.endpoint } });
-    proxy.on.PutItem = ({ Item }) => Item.letter && refusal('AccessDeniedException');
+    proxy.on.PutItem = ({ Item }) => Item.text && refusal('AccessDeniedException');
     const { bus, logs } = await startReplica(kinesis, [worker()]);
     await aws.kinesis.putRecord({
       StreamName: kinesis.streamName,

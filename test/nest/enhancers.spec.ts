@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import {
   Catch,
   Inject,
@@ -67,6 +68,23 @@ describe('a request-scoped worker', () => {
     }
     await publishAll((await startApp({}, [Relay, Sink, Session])).bus, 7);
     expect(told.sort()).toEqual([7, 'Relay sent 7']);
+  });
+
+  it('keeps the options that it gives to super beside its decorator, and is found behind a factory', async () => {
+    @PushWorker('a')
+    class Orders extends AbstractPushWorker {
+      constructor() {
+        super({ channels: 'b', name: 'pinned', concurrency: 8 });
+      }
+      processEvent() {}
+    }
+    const { bus } = await startApp({}, [
+      { provide: Orders, scope: Scope.REQUEST, useFactory: () => new Orders() },
+    ]);
+    await publishAll(bus, 1);
+    expect(bus.getWorkerStats()).toMatchObject({
+      pinned: { channels: ['b', 'a'], concurrency: 8, handled: 1 },
+    });
   });
 
   it('fails the attempt when it cannot be built', async () => {
@@ -147,6 +165,21 @@ describe("a handler's own enhancers", () => {
     expect(await bus.deadLetters.list()).toMatchObject([
       { reason: 'rejected', attempts: 1, event: { payload: 'forged' } },
     ]);
+  });
+
+  it("a guard's enterWith ends with its event", async () => {
+    const [storage, seen] = [new AsyncLocalStorage(), []];
+    class Orders {
+      @PushWorker('a')
+      @UseGuards({
+        canActivate: (context) => (context.getArgByIndex(0) === 1 && storage.enterWith('first'), true),
+      })
+      handle() {
+        seen.push(storage.getStore());
+      }
+    }
+    await publishAll((await startApp({}, [Orders])).bus, 1, 2);
+    expect(seen).toEqual(['first', undefined]);
   });
 
   it('ValidationPipe makes a dead letter at once, which names the field', async () => {

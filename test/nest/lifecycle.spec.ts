@@ -70,6 +70,22 @@ describe('start-up', () => {
     expect(app.get(Recorder).seen).toEqual(['early']);
   });
 
+  it('does not hang when onStarted fills the queue of a worker that starts later', async () => {
+    @PushWorker('b', { priority: 1 })
+    class Seeder extends AbstractPushWorker {
+      constructor(readonly bus: EventBus) {
+        super();
+      }
+      processEvent() {}
+      onStarted = () => Promise.allSettled(range(2).map((n) => this.bus.publish('a', n)));
+    }
+    const { bus } = await startApp({ overflow: 'block', queueCapacity: 1, offerTimeoutMs: 1 }, [
+      Seeder,
+      Recorder,
+    ]);
+    expect(await bus.deadLetters.list()).toMatchObject([{ reason: 'overflow' }]);
+  });
+
   it('N6: runs no handler before every start-up hook has ended', async () => {
     const steps = [];
     @Injectable()

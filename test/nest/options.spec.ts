@@ -140,8 +140,8 @@ describe('environment variables', () => {
     const { bus } = await startApp();
     const calls = [];
     for (const name of 'xy')
-      bus.subscribe('a', (event) => calls.push(name + (event.expiresAt - event.timestamp)), { sync: true });
-    await Promise.all([bus.publish('a', 1), bus.publish('a', 2)]);
+      bus.subscribe('a', (event) => calls.push(name + (event.expiresAt - event.timestamp)));
+    for (const n of [1, 2]) await bus.publish('a', n).then(() => bus.idle());
     expect(calls).toEqual(['x7200000', 'y7200000', 'y7200000', 'x7200000']);
   });
 

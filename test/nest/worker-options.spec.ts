@@ -1,3 +1,4 @@
+import { setTimeout as delay } from 'node:timers/promises';
 import * as valibot from 'valibot';
 import { z } from 'zod';
 import { PushWorker } from 'socle-eventbus';
@@ -118,6 +119,17 @@ describe('dedupe', () => {
     expect(calls).toEqual(['x', 'y']);
   });
 
+  it('does not count a slow store against timeoutMs once the handler has succeeded', async () => {
+    const store = { has: () => false, add: () => delay(60) };
+    const { calls, stats, publishAll } = await startWorker({
+      dedupe: { store },
+      timeoutMs: 20,
+      retry: { delayMs: 0 },
+    });
+    await publishAll(['x']);
+    expect([calls, stats().handled]).toEqual([['x'], 1]);
+  });
+
   it('forgets after windowMs', async () => {
     const { calls, publishAll } = await startWorker({ dedupe: { windowMs: 20 } });
     await waitFor(() => publishAll(['x'], byPayload).then(() => calls.length === 2));
@@ -140,6 +152,17 @@ describe('dedupe', () => {
 });
 
 describe('rateLimit', () => {
+  it('counts from the call, however long the checks before it took', async () => {
+    const [stalled, starts] = [delay(150, false), []];
+    const options = {
+      concurrency: 9,
+      rateLimit: { max: 2, perMs: 40 },
+      dedupe: { store: { has: () => stalled, add() {} } },
+    };
+    await (await startWorker(options, () => starts.push(performance.now()))).publishAll(range(4));
+    expect(starts[2] - starts[0]).toBeGreaterThanOrEqual(40);
+  });
+
   it('starts no more than max calls in any window', async () => {
     const starts = [];
     const { publishAll } = await startWorker({ concurrency: 50, rateLimit: { max: 3, perMs: 40 } }, () =>

@@ -23,15 +23,15 @@ export class Log implements BusLogger {
   constructor(private readonly target: BusLogger) {}
 
   log(message: string): void {
-    this.target.log(oneLine(message));
+    this.write('log', message);
   }
 
   warn(message: string): void {
-    this.target.warn(oneLine(message));
+    this.write('warn', message);
   }
 
   error(message: string): void {
-    this.target.error(oneLine(message));
+    this.write('error', message);
   }
 
   /** For what can happen once per event: a few lines per subject every few seconds, then a count. */
@@ -46,6 +46,14 @@ export class Log implements BusLogger {
     }
     if (++window.count > REPEATS_PER_WINDOW) return;
     this[level](unlogged > 0 ? `${message} (${unlogged} like it were not logged)` : message);
+  }
+
+  private write(level: keyof BusLogger, message: string): void {
+    try {
+      this.target[level](oneLine(message));
+    } catch {
+      // There is nowhere left to report it, and it must not break off the work that was being logged.
+    }
   }
 }
 

@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import { HttpException, type Type } from '@nestjs/common';
 import {
   ApplicationConfig,
@@ -8,7 +9,7 @@ import {
 } from '@nestjs/core';
 import { EventBusError, messageOf, NonRetryableError } from '../core/errors.js';
 import type { WorkerContext } from '../core/worker/context.js';
-import { completionOf, isObservable, type Handler } from '../core/worker/handler.js';
+import { completionOf, type Handler } from '../core/worker/handler.js';
 
 /** What `ExecutionContext.getType()` gives in a worker. Its arguments are the payload, the event and the context. */
 export const EVENT_BUS_CONTEXT_TYPE = 'eventbus';
@@ -79,18 +80,22 @@ export class Enhancers {
     const inner: Handler = async (payload, event, context) => {
       admitted.add(context);
       const piped = (await pipe(payload).catch(failValidation)) as { payload: unknown };
-      const result = await instance[method]!(piped.payload, event, context);
-      return isObservable(result) ? completionOf(result, context) : result;
+      return completionOf(instance[method]!(piped.payload, event, context), context);
     };
     const around = create(this.aroundCreator, inner, true);
+    // A guard may call AsyncLocalStorage's enterWith, which must end with this attempt.
     return (payload, event, context) =>
-      around(payload, event, context).catch((error: unknown) => {
-        const isRefusal =
-          !admitted.has(context) && error instanceof HttpException && [401, 403].includes(error.getStatus());
-        throw isRefusal
-          ? new NonRetryableError(`A guard refused the event: ${error.message}`, { cause: error })
-          : error;
-      });
+      new AsyncResource('EventBusHandler')
+        .runInAsyncScope(around, undefined, payload, event, context)
+        .catch((error: unknown) => {
+          const isRefusal =
+            !admitted.has(context) &&
+            error instanceof HttpException &&
+            [401, 403].includes(error.getStatus());
+          throw isRefusal
+            ? new NonRetryableError(`A guard refused the event: ${error.message}`, { cause: error })
+            : error;
+        });
   }
 }
 

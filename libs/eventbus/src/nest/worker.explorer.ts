@@ -34,7 +34,7 @@ export class WorkerExplorer {
     const seen = new Set<unknown>();
     const found: { wrapper: Wrapper; plans: WorkerPlan[] }[] = [];
     for (const wrapper of [...this.discovery.getProviders(), ...this.discovery.getControllers()]) {
-      const instance = wrapper.instance as unknown;
+      const instance = shellOf(wrapper);
       // One object can stand behind several tokens, and must still get each event once.
       if (wrapper.isAlias || typeof instance !== 'object' || instance === null || seen.has(instance))
         continue;
@@ -44,17 +44,14 @@ export class WorkerExplorer {
     for (const { wrapper, plans } of found) for (const plan of plans) this.register(wrapper, plan);
   }
 
-  /** For a scoped provider, `instance` is only an empty shell with the right prototype. */
   private async plan(wrapper: Wrapper, instance: object): Promise<WorkerPlan[]> {
     const marks = marksOf(Object.getPrototypeOf(instance) as object | null);
     let worker = instance instanceof AbstractPushWorker ? (instance as AbstractPushWorker) : undefined;
     if (!worker && marks.length === 0) return [];
     if (worker && isScoped(wrapper)) {
-      // Without a decorator, only its constructor knows its channels, so one instance is made to ask.
-      const isMarked = marks.some(({ method }) => method === 'processEvent');
-      worker = isMarked
-        ? undefined
-        : ((await resolve(wrapper, BusEvent.of('bootstrap', {}))).instance as unknown as AbstractPushWorker);
+      // Only its constructor knows what it gives to `super`, so one instance is made to ask.
+      worker = (await resolve(wrapper, BusEvent.of('bootstrap', {})))
+        .instance as unknown as AbstractPushWorker;
     }
     return planWorkers(this.bus, instance.constructor.name, marks, worker);
   }
@@ -63,7 +60,7 @@ export class WorkerExplorer {
     const { name, site, method, channels, native } = plan;
     const { globalEnhancers = this.options.globalEnhancers, ...options } = plan.options;
     const enhancers = globalEnhancers ? this.allEnhancers : this.ownEnhancers;
-    const instance = wrapper.instance as Instance;
+    const instance = shellOf(wrapper) as Instance;
     const owner = isScoped(wrapper) ? undefined : workerClassOf(instance, method);
 
     let handler: Handler | undefined;
@@ -111,6 +108,14 @@ export class WorkerExplorer {
       }
     };
   }
+}
+
+/** A provider's instance. For a scoped one there is only an empty shell with the right prototype. */
+function shellOf(wrapper: Wrapper): unknown {
+  const isScopedFactory = wrapper.isFactory && isScoped(wrapper) && typeof wrapper.token === 'function';
+  return isScopedFactory
+    ? Object.create((wrapper.token as { prototype: object }).prototype)
+    : wrapper.instance;
 }
 
 function isScoped(wrapper: Wrapper): boolean {

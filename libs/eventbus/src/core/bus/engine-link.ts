@@ -110,7 +110,19 @@ export class EngineLink {
         `Too many publishes are waiting for engine ${quote(this.name)} to connect. Await them.`,
       );
     }
-    return new Promise((resolve) => early.push(() => resolve((async () => this.send(record, signal))())));
+    return new Promise((resolve, reject) => {
+      const abort = (): void =>
+        reject(
+          new EventBusError('ABORTED', 'The publish was aborted before it was sent.', {
+            cause: signal?.reason,
+          }),
+        );
+      signal?.addEventListener('abort', abort);
+      early.push(() => {
+        signal?.removeEventListener('abort', abort);
+        if (!signal?.aborted) resolve((async () => this.send(record, signal))());
+      });
+    });
   }
 
   encode(event: BusEvent): OutgoingRecord {

@@ -13,16 +13,16 @@ export type Reach =
 export function fanOut(
   route: Route,
   event: BusEvent,
-  rotate: boolean,
+
   mayBlock: boolean,
   signal?: AbortSignal,
 ): Reach | Promise<Reach> {
-  const { subscribers, link } = route;
-  const first = rotate ? route.turn++ : 0;
+  const { subscribers, link, rotating } = route;
+  const first = rotating > 0 ? route.turn++ : 0;
   let delivered = 0;
   let unsettled: { name: string; admission: Admission | Promise<Admission> }[] | undefined;
   for (let index = 0; index < subscribers.length; index++) {
-    const subscriber = subscribers[rotate ? (first + index) % subscribers.length : index]!;
+    const subscriber = subscribers[index < rotating ? (first + index) % rotating : index]!;
     if (!subscriber.takes(event)) continue;
     const admission = subscriber.offer(new Delivery(event, link.origin), mayBlock, signal);
     if (admission === true) delivered++;

@@ -9,6 +9,7 @@ import type { BusRuntime } from './runtime.js';
 
 /** Takes the bus through connect, start, drain and stop. Each step runs once, however often it is asked for. */
 export class Lifecycle {
+  /** Set when every worker has started. Until then no publish may wait for room without a bound. */
   startedAt: number | undefined = undefined;
   private readonly opened = new Map<EngineLink, Promise<void>>();
   private started?: Promise<void>;
@@ -106,13 +107,14 @@ export class Lifecycle {
     if (bus.isShuttingDown) return;
     bus.state = 'running';
     bus.isDispatching = true;
-    this.startedAt = Date.now();
+
     for (const worker of bus.registry.withLeaving().filter((each) => each instanceof Worker)) {
       if (worker.spec.kind === 'worker') this.introduce(worker);
       if (!worker.isEnabled || worker.isClosed) continue;
       worker.start();
       if (worker.hooks.onStarted) await worker.hooks.onStarted();
     }
+    this.startedAt = Date.now();
     bus.notifier.emit('bus.started', { engines });
   }
 

@@ -4,7 +4,7 @@ import * as rule from '../config/rules.js';
 import { EventBusError, messageOf } from '../errors.js';
 import { EventIds, NO_METADATA, type BusEvent } from '../event.js';
 import { quote } from '../logger.js';
-import { ignorable, RESOLVED } from '../util/async.js';
+import { answerOf, ignorable, RESOLVED } from '../util/async.js';
 import { fanOut, missError, type Reach } from './fan-out.js';
 import { handOver } from './hand-over.js';
 import { aroundPublish } from './interceptor.js';
@@ -112,7 +112,7 @@ export class Publisher {
     for (const event of held) {
       const route = this.bus.routes.get(event.channel, event.tenant);
       const subscribers = route.subscribers.filter(({ spec }) => spec.kind === 'worker');
-      void fanOut({ ...route, subscribers }, event, false, false);
+      void fanOut({ ...route, subscribers, rotating: 0 }, event, false);
     }
   }
 
@@ -213,7 +213,7 @@ export class Publisher {
     const { bus } = this;
     if (this.held !== undefined) this.hold(this.held, event);
     this.countPublished(route, event);
-    return fanOut(route, event, bus.settings.rotateSubscribers, mayBlock && bus.isDispatching, signal);
+    return fanOut(route, event, mayBlock && bus.lifecycle.startedAt !== undefined, signal);
   }
 
   private hold(held: BusEvent[], event: BusEvent): void {
@@ -286,5 +286,5 @@ export class Publisher {
 }
 
 function passesFilters(filters: readonly ((event: BusEvent) => boolean)[], event: BusEvent): boolean {
-  return filters.every((filter) => filter(event));
+  return filters.every((filter) => answerOf(filter(event), 'A publish filter'));
 }

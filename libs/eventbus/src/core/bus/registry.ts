@@ -104,6 +104,7 @@ export class Registry {
     const { spec, name } = subscriber;
     const { enabled, consume } = this.bus.settings;
     this.checkAdmissible(subscriber);
+    this.checkGroup(subscriber, spec.options.group, this.groupOf(subscriber));
     const links = spec.native
       ? [spec.native.link]
       : [
@@ -119,6 +120,12 @@ export class Registry {
       const brokers = links
         .filter((link) => link.engine)
         .map((link) => [link, this.groups.nameFor(spec, link)] as const);
+      for (const [link, group] of brokers.filter(([, each]) => each !== undefined)) {
+        const members = this.all().filter(({ feeds }) =>
+          feeds.some((feed) => feed.link === link && feed.group === group),
+        );
+        this.checkGroup(subscriber, group, members);
+      }
       for (const [link, group] of brokers) subscriber.feeds.push(new Feed(subscriber, link, group, this.bus));
     }
     this.byName.set(name, subscriber);
@@ -143,8 +150,7 @@ export class Registry {
     void leave();
   }
 
-  private checkAdmissible(subscriber: Subscriber): void {
-    const { name, spec } = subscriber;
+  private checkAdmissible({ name }: Subscriber): void {
     if (this.bus.isShuttingDown) {
       const [code, state] =
         this.bus.state === 'stopped'
@@ -158,14 +164,21 @@ export class Registry {
         `Two workers are named ${quote(name)}. Give one of them another name option.`,
       );
     }
-    // Each member acknowledges what it skips, so members that differ would lose each other's events.
-    const rival = this.groupOf(subscriber).find(
-      (member) => labelsOf(member.spec).sort().join() !== labelsOf(spec).sort().join(),
+  }
+
+  /** Each member acknowledges what it skips, so members that differ would lose each other's events. */
+  private checkGroup(
+    { name, spec }: Subscriber,
+    group: string | undefined,
+    members: readonly Subscriber[],
+  ): void {
+    const channelsOf = (each: SubscriberSpec): string => labelsOf(each).sort().join();
+    const rival = members.find(
+      (member) => !member.spec.native && channelsOf(member.spec) !== channelsOf(spec),
     );
-    if (rival && !spec.native) {
-      const message = `${quote(name)} and ${quote(rival.name)} share the group ${quote(spec.options.group!)} but listen to different channels. Give each its own group.`;
-      throw new EventBusError('DUPLICATE_WORKER', message);
-    }
+    if (!rival || spec.native) return;
+    const message = `${quote(name)} and ${quote(rival.name)} share the group ${quote(group!)} but listen to different channels. Give each its own group.`;
+    throw new EventBusError('DUPLICATE_WORKER', message);
   }
 
   private groupOf({ spec: { options, tenant } }: Subscriber): Subscriber[] {

@@ -10,10 +10,11 @@ const MAX_ROUTES = 20_000;
 /** All that a publish needs to know about its channel. */
 export interface Route {
   readonly link: EngineLink;
-  /** Who listens in memory. Empty when the route leads to a broker. */
+  /** Who listens in memory. Sync ones come last, so that what they publish cannot overtake this event in a queue. */
   readonly subscribers: readonly Subscriber[];
   readonly counts: ChannelCounts;
-  /** Which subscriber is offered the next event first, under `rotateSubscribers`. */
+  /** How many of the first subscribers take turns at being offered an event first, and whose turn it is. */
+  readonly rotating: number;
   turn: number;
 }
 
@@ -47,8 +48,12 @@ export class Routes {
   ): Route {
     checkChannel(channel);
     const link = this.bus.router.engineFor(channel, tenant);
-    const subscribers = link.engine ? [] : this.bus.registry.listeningTo(channel);
-    const route = { link, subscribers, counts: this.bus.channels.countsOf(channel), turn: 0 };
+    const listeners = link.engine ? [] : this.bus.registry.listeningTo(channel);
+    const queued = listeners.filter(({ spec }) => spec.kind !== 'sync');
+    const subscribers =
+      queued.length === listeners.length ? listeners : [...new Set([...queued, ...listeners])];
+    const rotating = this.bus.settings.rotateSubscribers ? queued.length : 0;
+    const route = { link, subscribers, rotating, counts: this.bus.channels.countsOf(channel), turn: 0 };
     cache.set(key, route);
     return route;
   }

@@ -137,7 +137,15 @@ export class DeadLetterDesk {
 
   private async runHere(found: Found): Promise<void> {
     const { letter, link, record, durable } = found;
-    const subscriber = this.bus.registry.named(letter.worker);
+    const { registry } = this.bus;
+    // A generated name means another subscriber after a restart. The group does not.
+    const subscriber = durable
+      ? registry
+          .all()
+          .find(({ feeds }) =>
+            feeds.some((feed) => feed.link === link && feed.group === durable.stored.group),
+          )
+      : registry.named(letter.worker);
     if (!subscriber?.isEnabled) {
       const message = `${quote(letter.worker)} does not run in this process. Redrive from an instance where it does.`;
       throw new EventBusError('WORKER_NOT_FOUND', message);

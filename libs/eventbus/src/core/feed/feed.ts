@@ -30,6 +30,8 @@ export class Feed implements Sink {
   /** How many open records one claim may have, so that a stuck or early partition leaves room for the rest. */
   share = 0;
 
+  /** How much of the queue it may fill. */
+  private readonly capacity: number;
   private readonly claims = new Set<PartitionClaim<unknown>>();
   private readonly line = new Fifo<PartitionClaim<unknown>>();
   private readonly closing = new AbortController();
@@ -46,6 +48,10 @@ export class Feed implements Sink {
     readonly group: string | undefined,
     private readonly bus: BusRuntime,
   ) {
+    // A backlog can wait in its log, and must leave room for events that cannot.
+    this.capacity = Math.ceil(
+      subscriber.capacity / (subscriber.links.every((each) => each.isDurable) ? 1 : 2),
+    );
     this.maxUncommitted = subscriber.spec.options.maxUncommitted ?? 50_000;
     this.keep = group === undefined ? undefined : bus.deadLetters.durableKeeper(link, group);
     const stumbled = deferred();
@@ -104,7 +110,7 @@ export class Feed implements Sink {
   admit(): void {
     if (this.line.size === 0 || this.isAdmitting) return;
     this.isAdmitting = true;
-    while (this.line.size > 0 && this.subscriber.hasRoom) {
+    while (this.line.size > 0 && this.subscriber.queued < this.capacity) {
       const claim = this.line.shift()!;
       if (claim.canAdmit) claim.admitOne();
       if (claim.canAdmit) this.line.push(claim);
@@ -138,7 +144,7 @@ export class Feed implements Sink {
   close(): Promise<void> {
     return (this.closed ??= RESOLVED.then(async () => {
       this.closing.abort();
-      for (const claim of this.claims) claim.revoke();
+      for (const claim of this.claims) claim.close();
       await this.link.release(`The reader of ${quote(this.subscriber.name)}`, async () => {
         await this.subscribing?.catch(noop);
         await this.reader?.close();
@@ -157,6 +163,7 @@ export class Feed implements Sink {
       native: native?.selection,
     };
     await link.connected;
+    const firstTriedAt = new Date();
     await this.bus.registry.groups.warnIfRenamed(this);
     const subscribe = async (): Promise<void> => {
       if (!closing.signal.aborted) this.reader = await link.engine!.subscribe(request, this);
@@ -166,6 +173,9 @@ export class Feed implements Sink {
       closing.signal,
       (error, willRetry) => {
         this.error = messageOf(error);
+        // Publishes go ahead meanwhile, so "latest" has to stay the moment of the first try.
+        if (request.startFrom === 'latest' && link.engine!.capabilities.replay)
+          request.startFrom = firstTriedAt;
         if (willRetry) onRetry();
       },
     );
@@ -183,8 +193,7 @@ export class Feed implements Sink {
   }
 
   private divideQueue(): void {
-    this.share =
-      Math.ceil(this.subscriber.capacity / Math.max(1, this.claims.size)) + this.subscriber.parallelism;
+    this.share = Math.ceil(this.capacity / Math.max(1, this.claims.size)) + this.subscriber.parallelism;
   }
 }
 

@@ -81,18 +81,18 @@ export class PartitionClaim<Position> implements Claim<Position>, Origin {
 
   release(): Promise<void> {
     this.released ??= deferred();
-    if (!this.isSealed) this.seal(this.highestStarted);
+    if (!this.isSealed) this.seal(this.redelivers ? this.highestStarted : Infinity);
     if (this.open === 0 || !this.active) this.released.resolve();
     return this.released.promise;
   }
 
   revoke(): void {
-    if (!this.active) return;
-    this.active = false;
-    this.feed.forget(this);
-    this.seal(-1);
-    this.roomAwaited?.resolve();
-    this.released?.resolve();
+    this.end(-1);
+  }
+
+  /** Revokes it from the bus's side. Without a group no record comes again, so those in the queue stay there. */
+  close(): void {
+    this.end(this.redelivers ? -1 : Infinity);
   }
 
   /** Moves the first staged record on to the subscriber. */
@@ -140,6 +140,15 @@ export class PartitionClaim<Position> implements Claim<Position>, Origin {
       this.roomAwaited.resolve();
       this.roomAwaited = undefined;
     }
+  }
+
+  private end(lastTicket: number): void {
+    if (!this.active) return;
+    this.active = false;
+    this.feed.forget(this);
+    this.seal(lastTicket);
+    this.roomAwaited?.resolve();
+    this.released?.resolve();
   }
 
   /** Takes no more records, and drops the waiting ones after `lastTicket`. */

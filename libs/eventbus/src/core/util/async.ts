@@ -1,3 +1,5 @@
+import { EventBusError } from '../errors.js';
+
 export const RESOLVED: Promise<void> = Promise.resolve();
 
 /** The longest delay that `setTimeout` honours. */
@@ -13,6 +15,13 @@ export function isThenable<T = unknown>(value: unknown): value is PromiseLike<T>
 export function ignorable<T>(promise: Promise<T>): Promise<T> {
   promise.catch(noop);
   return promise;
+}
+
+/** The answer of someone's predicate. A promise would always read as yes, so it is refused. */
+export function answerOf(answer: unknown, predicate: string): boolean {
+  if (!isThenable(answer)) return Boolean(answer);
+  answer.then(undefined, noop);
+  throw new EventBusError('INVALID_OPTION', `${predicate} returned a promise. It has to answer at once.`);
 }
 
 export interface Deferred<T> {

@@ -22,6 +22,8 @@ export interface WorkerContext {
 
 /** Most handlers use neither `signal` nor `publish`, so both are made on first use. */
 export class AttemptContext implements WorkerContext {
+  /** Dedupe and validation come before the handler, and recording its id after it. */
+  phase: 'screening' | 'handling' | 'recording' = 'handling';
   private controller: AbortController | undefined = undefined;
   private onAbort: ((reason: unknown) => void) | undefined = undefined;
 

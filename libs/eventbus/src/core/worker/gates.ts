@@ -6,7 +6,7 @@ import { Fifo } from '../util/fifo.js';
 abstract class Gate {
   private timer?: NodeJS.Timeout;
 
-  constructor(private readonly wake: () => void) {}
+  constructor(protected readonly wake: () => void) {}
 
   /** Forgets the wait, so that a worker with nothing to do has no timer. */
   reset(): void {
@@ -27,6 +27,8 @@ abstract class Gate {
 /** A sliding window, so no burst at the edge of a period can double the rate. */
 export class RateGate extends Gate {
   private readonly starts = new Fifo<number>();
+  /** Attempts that have been let through, and whose handler has not been called yet. */
+  private readonly reserved = new Set<object>();
 
   constructor(
     private readonly limit: RateLimitOptions,
@@ -38,7 +40,19 @@ export class RateGate extends Gate {
   allows(): boolean {
     const windowStart = performance.now() - (this.limit.perMs ?? 1_000);
     while ((this.starts.peek() ?? Infinity) <= windowStart) this.starts.shift();
-    return this.starts.size < this.limit.max || this.wakeAfter(this.starts.peek()! - windowStart);
+    if (this.starts.size + this.reserved.size < this.limit.max) return true;
+    return this.starts.size > 0 && this.wakeAfter(this.starts.peek()! - windowStart);
+  }
+
+  reserve(attempt: object): void {
+    this.reserved.add(attempt);
+  }
+
+  /** Ends a reservation, if there is one. An event that was skipped does not count against the limit. */
+  redeem(attempt: object, wasCalled: boolean): void {
+    if (!this.reserved.delete(attempt)) return;
+    if (wasCalled) this.count();
+    this.wake();
   }
 
   count(): void {

@@ -12,16 +12,22 @@ interface Observable {
 
 /** What has to settle before a handler's outcome is known, or undefined if it is known already. */
 export function completionOf(result: unknown, context: WorkerContext): Promise<unknown> | undefined {
+  // An async method may resolve to an Observable, which has not run yet.
+  return nextStepOf(result, context)?.then((value) => nextStepOf(value, context) ?? value);
+}
+
+/** One step of `completionOf`, for a caller that looks at the promise's value itself and so saves a promise. */
+export function nextStepOf(result: unknown, context: WorkerContext): Promise<unknown> | undefined {
   if (result instanceof Promise) return result;
   if (isThenable(result)) return Promise.resolve(result);
-  if (!isObservable(result)) return undefined;
+  if (!isObservable(result) || context.signal.aborted) return undefined;
   return new Promise<void>((resolve, reject) => {
     const subscription = result.subscribe({ error: reject, complete: resolve });
     context.signal.addEventListener('abort', () => subscription.unsubscribe());
   });
 }
 
-export function isObservable(value: unknown): value is Observable {
+function isObservable(value: unknown): value is Observable {
   const candidate = value as Partial<Observable> | null | undefined;
   return typeof candidate?.subscribe === 'function' && typeof candidate.pipe === 'function';
 }

@@ -6,14 +6,17 @@ import type { BusEvent } from '../event.js';
 import { quote } from '../logger.js';
 import type { Delivery } from '../subscribers/delivery.js';
 import type { Subscriber } from '../subscribers/subscriber.js';
+import { withDeadline } from '../util/async.js';
 import type { AttemptContext } from './context.js';
-import { MemoryDedupeStore } from './dedupe.js';
-import { completionOf, type Handler } from './handler.js';
+import { checkSharable, MemoryDedupeStore } from './dedupe.js';
+import { completionOf, nextStepOf, type Handler } from './handler.js';
 import { validate } from './schema.js';
+
+const RECORD_TIMEOUT_MS = 10_000;
 
 interface Dedupe {
   readonly store: DedupeStore;
-  readonly group: string;
+
   readonly windowMs: number;
 }
 
@@ -29,25 +32,36 @@ export class Invoker {
     private readonly worker: Subscriber,
     private readonly bus: BusRuntime,
     private readonly handler: Handler,
+    private readonly onScreened: (context: AttemptContext) => void,
   ) {
-    const { dedupe, schema, group = `${bus.settings.source}.${worker.name}` } = worker.spec.options;
+    const { dedupe, schema } = worker.spec.options;
     if (dedupe) {
       const { store = 'memory', windowMs = 3_600_000, maxEntries = 100_000 } = dedupe === true ? {} : dedupe;
+      if (store !== 'memory') checkSharable(worker.spec);
       const named = (): DedupeStore =>
         store === 'redis' ? bus.redisDedupeStore() : new MemoryDedupeStore(maxEntries);
-      this.dedupe = { store: typeof store === 'object' ? store : named(), group, windowMs };
+      this.dedupe = { store: typeof store === 'object' ? store : named(), windowMs };
     }
     this.screens = this.dedupe !== undefined || schema !== undefined;
+  }
+
+  /** Under which name ids are remembered. */
+  private get group(): string {
+    const { spec, feeds, name } = this.worker;
+    return (
+      spec.options.group ?? feeds.find(({ group }) => group)?.group ?? `${this.bus.settings.source}.${name}`
+    );
   }
 
   one(delivery: Delivery, context: AttemptContext): Promise<unknown> | undefined {
     if (this.screens || isStale(delivery)) return this.screened([delivery], context);
     const { event } = delivery;
     if (this.bus.interceptors.length > 0) return this.call([delivery], [event], context);
-    return completionOf(this.handler(event.payload, event, context), context);
+    return nextStepOf(this.handler(event.payload, event, context), context);
   }
 
   async screened(deliveries: readonly Delivery[], context: AttemptContext): Promise<void> {
+    context.phase = 'screening';
     const inputs = await Promise.all(deliveries.map((delivery) => this.screen(delivery)));
     if (context.isAborted) return;
     const seen = new Set<string>();
@@ -64,8 +78,13 @@ export class Invoker {
       }
     });
     if (passed.length === 0) return;
-    await this.call(passed, events, context);
-    if (this.dedupe && !context.isAborted) await this.remember(this.dedupe, [...seen]);
+    context.phase = 'handling';
+    const completion = this.call(passed, events, context);
+    this.onScreened(context);
+    await completion;
+    if (!this.dedupe || context.isAborted) return;
+    context.phase = 'recording';
+    await this.remember(this.dedupe, [...seen]);
   }
 
   private async screen(delivery: Delivery): Promise<{ event: BusEvent } | Pick<Delivery, 'verdict'>> {
@@ -73,7 +92,7 @@ export class Invoker {
     if (isStale(delivery))
       delivery.event = await delivery.origin.link.decodeFor(this.worker, delivery.record!);
     const { event } = delivery;
-    if (await this.dedupe?.store.has(this.dedupe.group, dedupeId(event))) return { verdict: 'duplicate' };
+    if (await this.dedupe?.store.has(this.group, dedupeId(event))) return { verdict: 'duplicate' };
     const { schema } = this.worker.spec.options;
     if (!schema) return { event };
     const result = await validate(schema, event.payload);
@@ -101,9 +120,10 @@ export class Invoker {
   }
 
   /** The work is done, so a store that fails here must not make it run again. */
-  private async remember({ store, group, windowMs }: Dedupe, ids: readonly string[]): Promise<void> {
+  private async remember({ store, windowMs }: Dedupe, ids: readonly string[]): Promise<void> {
     try {
-      await Promise.all(ids.map(async (id) => store.add(group, id, windowMs)));
+      const recorded = Promise.all(ids.map(async (id) => store.add(this.group, id, windowMs)));
+      await withDeadline(recorded, RECORD_TIMEOUT_MS, () => new Error('the store did not answer'));
     } catch (error) {
       const message = `${quote(this.worker.name)} could not record an event as done, so a redelivery would repeat it: ${messageOf(error)}`;
       this.bus.log.repeated('warn', `dedupe ${this.worker.name}`, message);

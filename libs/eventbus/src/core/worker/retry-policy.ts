@@ -2,7 +2,7 @@ import type { RetryOptions } from '../config/worker-options.js';
 import type { DeadLetterReason } from '../dead-letters/dead-letter.js';
 import { describeError, isPermanent } from '../errors.js';
 import type { Delivery, Fault } from '../subscribers/delivery.js';
-import { backoffDelay } from '../util/async.js';
+import { answerOf, backoffDelay } from '../util/async.js';
 
 const DEFAULT_RETRIES = 3;
 
@@ -34,6 +34,6 @@ export function retryDelay(
     maxDelayMs = Math.max(60_000, delayMs),
   } = options;
   if (delivery.attempts > retries || isPermanent(error)) return undefined;
-  if (options.when && !options.when(error, delivery.attempts)) return undefined;
+  if (options.when && !answerOf(options.when(error, delivery.attempts), 'retry.when')) return undefined;
   return backoffDelay(delivery.attempts, { delayMs, factor, maxDelayMs });
 }

@@ -1,5 +1,6 @@
 import type { Delivery } from '../subscribers/delivery.js';
 import type { AttemptContext } from './context.js';
+import { nextStepOf } from './handler.js';
 
 /** One unit of concurrency. It is reused, so that a handler's promise needs no new callbacks. */
 export class Slot {
@@ -11,11 +12,16 @@ export class Slot {
   startedAt = 0;
   turn = 0;
   isTimed = false;
-  readonly onSuccess: () => void;
+  readonly onSuccess: (value?: unknown) => void;
   readonly onFailure: (error: unknown) => void;
 
   constructor(owner: SlotOwner) {
-    this.onSuccess = () => this.delivery && owner.succeed(this);
+    this.onSuccess = (value) => {
+      if (this.delivery === undefined) return;
+      const rest = value === undefined ? undefined : nextStepOf(value, this.context!);
+      if (rest === undefined) owner.succeed(this);
+      else rest.then(this.onSuccess, this.onFailure);
+    };
     this.onFailure = (error) => this.delivery && owner.fail(this, error);
   }
 }

@@ -62,7 +62,7 @@ export class Worker extends Subscriber {
     const { concurrency = 1, rateLimit, batch, timeoutMs } = spec.options;
     this.concurrency = concurrency;
     this.timeoutMs = timeoutMs;
-    this.invoker = new Invoker(this, bus, handler);
+    this.invoker = new Invoker(this, bus, handler, (context) => this.rateGate?.redeem(context, true));
     this.laneKeyOf = laneKeyReader(spec);
     this.rateGate = rateLimit && new RateGate(rateLimit, this.scheduler.wake);
     this.batchGate = batch && new BatchGate(batch, this.scheduler.wake);
@@ -229,13 +229,15 @@ export class Worker extends Subscriber {
     } catch (error) {
       return slot.onFailure(error);
     } finally {
-      this.rateGate?.count();
+      if (context.phase === 'screening') this.rateGate?.reserve(context);
+      else this.rateGate?.count();
     }
     if (completion === undefined) slot.onSuccess();
     else completion.then(slot.onSuccess, slot.onFailure);
   }
 
   private readonly timeOut = (slot: Slot): void => {
+    if (slot.context!.phase === 'recording') return;
     const message = `${quote(this.name)} did not finish within its timeoutMs of ${this.timeoutMs}.`;
     const error = new EventBusError('HANDLER_TIMEOUT', message);
     slot.context!.abort(error);
@@ -250,6 +252,7 @@ export class Worker extends Subscriber {
       this.durations.repeatLast();
     }
     this.running -= slot.batch === undefined ? 1 : slot.batch.length;
+    this.rateGate?.redeem(slot.context!, slot.context!.phase !== 'screening');
     this.slots.give(slot);
   }
 

@@ -16,7 +16,7 @@ export function keepingRecord(decode: Decode): Decode {
   return (record) => {
     const attach = (event: AnyEvent): AnyEvent => Object.assign(event, { [RECORD]: record });
     const event = decode(record);
-    return isThenable(event) ? (event as Promise<AnyEvent>).then(attach) : attach(event);
+    return isThenable(event) ? event.then(attach) : attach(event);
   };
 }
 

@@ -60,7 +60,8 @@ export abstract class KafkaPushWorker<K = string, V = unknown> extends AbstractP
         `${site} has neither a processEvent method nor forwardTo. Add one.`,
       );
     if (forwardTo !== undefined) {
-      if (options.batch ?? bus.settings.workerDefaults?.batch)
+      const { workers, workerDefaults } = bus.settings;
+      if (options.batch ?? workerDefaults?.batch ?? workers?.[options.name ?? this.getName()]?.batch)
         throw new EventBusError(
           'INVALID_OPTION',
           `${site}: forwardTo takes one record at a time. Give batch to the workers that it feeds.`,

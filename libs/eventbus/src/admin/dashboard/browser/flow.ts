@@ -21,15 +21,15 @@ interface Source extends FlowNode {
 
 export function flow(overview: OverviewReply, timeline: Timeline): View {
   const [allSources, allTargets] = [sourcesOf(overview, timeline), targetsOf(overview, timeline)];
-  const targets = allTargets.slice(0, MAX_NODES);
+  const sources = allSources.slice(0, MAX_NODES).sort((a, b) => a.name.localeCompare(b.name));
+  // Each subscriber stands level with the middle of its channels, so that few wires cross.
+  const middleOf = ({ name }: FlowNode): number => {
+    const rows = sources.flatMap(({ feeds }, row) => (feeds.includes(name) ? row : []));
+    return rows.length === 0 ? MAX_NODES : rows.reduce((total, row) => total + row) / rows.length;
+  };
+  const targets = allTargets.slice(0, MAX_NODES).sort((a, b) => middleOf(a) - middleOf(b));
   const rowsOf = ({ feeds }: Source): number[] =>
     targets.flatMap(({ name }, row) => (feeds.includes(name) ? row : []));
-  // Each channel stands level with the middle of its workers, so that few wires cross.
-  const middleOf = (source: Source): number =>
-    rowsOf(source).reduce((total, row) => total + row + 1, 0) / rowsOf(source).length || MAX_NODES + 1;
-  const sources = allSources
-    .slice(0, MAX_NODES)
-    .sort((a, b) => middleOf(a) - middleOf(b) || a.name.localeCompare(b.name));
 
   const height = Math.max(sources.length, targets.length) * ROW_PX;
   const yOf = (row: number, rows: number): number => height / 2 + (row - (rows - 1) / 2) * ROW_PX;
@@ -45,7 +45,7 @@ export function flow(overview: OverviewReply, timeline: Timeline): View {
     }),
   );
   const unshown = allSources.length - sources.length + allTargets.length - targets.length;
-  const summary = `${plural(overview.channels.length, 'channel')}, ${plural(allTargets.length, 'subscriber')}`;
+  const summary = `${plural(allSources.length, 'channel')}, ${plural(allTargets.length, 'subscriber')}`;
 
   return panel(
     'flow',
@@ -92,7 +92,8 @@ function sourcesOf(overview: OverviewReply, timeline: Timeline): Source[] {
   const listenersOf = (label: string): string[] =>
     subscribers.filter(({ channels }) => channels.includes(label)).map(({ name }) => name);
   const heard = overview.channels
-    .toSorted((a, b) => eventsOn(b) - eventsOn(a))
+    .filter((each) => eventsOn(each) > 0)
+    .sort((a, b) => eventsOn(b) - eventsOn(a))
     .map((each, rank): Source => {
       const countOn = ({ channels }: OverviewReply): number =>
         eventsOn(channels.find(({ channel }) => channel === each.channel));

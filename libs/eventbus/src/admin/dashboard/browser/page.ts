@@ -97,6 +97,7 @@ function signIn(session: Session): View {
       h('input', {
         id: 'token',
         type: 'password',
+        autocomplete: 'off',
         required: true,
         pattern: '\\s*[!-~]+\\s*',
         autofocus: true,

@@ -73,6 +73,7 @@ function readRecords(from: PartitionOffset, batch: Buffer, cursor: Cursor): Kafk
     if (offset >= from.offset)
       records.push(new KafkaRecord(from.topic, from.partition, offset, timestamp, key, body, headers));
   }
+  if (hasAppendTime) for (const record of records) record.hasAppendTime = true;
   return records;
 }
 

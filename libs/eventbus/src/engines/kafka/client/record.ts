@@ -10,6 +10,8 @@ export const NO_HEADERS: readonly Header[] = Object.freeze([]);
 /** One record of a topic, as it was written. */
 export class KafkaRecord implements IncomingRecord, PartitionOffset {
   redriven = false;
+  /** Whether the broker set the timestamp, and not the producer. */
+  hasAppendTime = false;
   /** After a forward that failed in part, the subscribers that still need the record. */
   missedBy: readonly string[] | undefined = undefined;
 

@@ -7,14 +7,16 @@ export interface RecordOrigin {
   readonly partition: number;
   readonly offset: number;
   readonly timestamp: number;
+  readonly hasAppendTime: boolean;
   readonly missedBy?: readonly string[];
 }
 
 /** The version of the ledger's entries and of the redrive header. */
 export const FORMAT_VERSION = 1;
 
-export function originOf({ topic, partition, offset, timestamp, missedBy }: KafkaRecord): RecordOrigin {
-  return { topic, partition, offset, timestamp, missedBy };
+export function originOf(record: KafkaRecord): RecordOrigin {
+  const { topic, partition, offset, timestamp, hasAppendTime, missedBy } = record;
+  return { topic, partition, offset, timestamp, hasAppendTime, missedBy };
 }
 
 /** The record as it first was, from a copy of it. */
@@ -32,6 +34,7 @@ export function restore(
     body,
     headers,
   );
+  record.hasAppendTime = origin.hasAppendTime;
   record.missedBy = origin.missedBy;
   return record;
 }

@@ -10,6 +10,7 @@ export function springHeaders({ group, error }: StoredDeadLetter, record: KafkaR
     ['kafka_dlt-original-partition', partition],
     ['kafka_dlt-original-offset', int64(record.offset)],
     ['kafka_dlt-original-timestamp', int64(record.timestamp)],
+    ['kafka_dlt-original-timestamp-type', record.hasAppendTime ? 'LogAppendTime' : 'CreateTime'],
     ['kafka_dlt-original-consumer-group', group],
     ['kafka_dlt-exception-fqcn', error.name],
     ['kafka_dlt-exception-message', error.message],

@@ -62,7 +62,7 @@ export class GroupReader implements KafkaReader {
 
   status(): ReaderStatus {
     const { session } = this;
-    const error = this.fault.crash ?? session?.crash;
+    const error = this.fault.crash ?? this.source.complaint ?? session?.crash;
     const lag = session?.isReading ? session.ownership.lag : undefined;
     if (error !== undefined) return { state: 'crashed', error, lag };
     return { state: session?.isReading ? 'reading' : 'joining', lag };

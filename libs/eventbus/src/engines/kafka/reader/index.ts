@@ -45,10 +45,8 @@ export async function openReader(
     needsAllTopics: filter.matches !== undefined,
     onRefresh: () => reader.onRefresh(),
   });
-  const close = (): Promise<void> => {
-    unwatch();
-    return reader.close();
-  };
+  // The last commit still needs the topics that the watch keeps in view.
+  const close = (): Promise<void> => reader.close().finally(unwatch);
   const ensureRedriveTopic = (): Promise<void> =>
     ensureTopic(cluster, names.redrive, REDRIVE_PLAN).catch((error: unknown) => {
       if (isTransient(error)) throw error;

@@ -38,6 +38,16 @@ export class Ownership {
     this.readers.set(nameOf(start), reader);
   }
 
+  /** A partition stays until what it has delivered is handled. */
+  dropDeletedTopics(): void {
+    for (const [name, reader] of this.readers) {
+      if (this.context.cluster.mayHave(reader.topic) || reader.claim.uncommitted > 0) continue;
+      reader.stop();
+      reader.claim.revoke();
+      this.readers.delete(name);
+    }
+  }
+
   /** What may be committed. */
   finished(): PartitionOffset[] {
     return Array.from(this.readers.values(), ({ topic, partition, finished }) => ({

@@ -117,7 +117,7 @@ export class Session {
     const { failures } = this.commitFault;
     const { commitIntervalMs } = this.context.cluster.settings.consumer;
     const delay = failures > 0 ? backoffDelay(failures, RETRY_BACKOFF) : commitIntervalMs;
-    this.commitTimer = setTimeout(() => (this.committing = this.commitOnSchedule()), delay);
+    this.commitTimer = setTimeout(() => void (this.committing = this.commitOnSchedule()), delay);
   }
 
   private async commitOnSchedule(): Promise<void> {

@@ -23,10 +23,12 @@ export class SoloReader implements KafkaReader {
   async start(): Promise<void> {
     await this.source.pin();
     await this.addNewPartitions();
+    this.source.unpin();
   }
 
   onRefresh(): void {
     if (this.state !== 'reading') return;
+    this.ownership.dropDeletedTopics();
     this.ownership.measureLag();
     this.addNewPartitions().then(
       () => this.fault.clear(),
@@ -35,7 +37,7 @@ export class SoloReader implements KafkaReader {
   }
 
   status(): ReaderStatus {
-    const error = this.fault.crash ?? this.ownership.crash;
+    const error = this.source.complaint ?? this.fault.crash ?? this.ownership.crash;
     return { state: error === undefined ? 'reading' : 'crashed', error, lag: this.ownership.lag };
   }
 

@@ -1,4 +1,6 @@
 import type { StartFrom } from '../../../core/config/worker-options.js';
+import { quote } from '../../../core/logger.js';
+import { explain } from '../client/failures.js';
 import { EARLIEST, LATEST, type Cluster } from '../client/cluster.js';
 import { nameOf, type Offsets, type PartitionOffset, type TopicPartition } from '../client/partitions.js';
 import type { TopicFilter } from '../topics.js';
@@ -10,7 +12,7 @@ export class Source {
   /** @param redriveTopic is read too, if it exists, and always from its first record. */
   constructor(
     private readonly cluster: Cluster,
-    readonly filter: TopicFilter,
+    private readonly filter: TopicFilter,
     private readonly startFrom: StartFrom,
     private readonly redriveTopic?: string,
   ) {}
@@ -21,6 +23,14 @@ export class Source {
     return [...this.cluster.topics.keys()]
       .filter((topic) => topic === this.redriveTopic || named.includes(topic) || matches?.(topic))
       .sort();
+  }
+
+  /** Why a topic that was asked for by name is not being read. */
+  get complaint(): string | undefined {
+    const { cluster } = this;
+    const topic = this.filter.named.find((each) => !cluster.topics.has(each));
+    if (topic === undefined) return undefined;
+    return `cannot read topic ${quote(topic)}: ${cluster.mayHave(topic) ? explain(cluster.errorOf(topic)) : 'it does not exist'}`;
   }
 
   partitions(): TopicPartition[] {
@@ -34,12 +44,18 @@ export class Source {
     this.pinned = await this.cluster.listOffsets(partitions, LATEST);
   }
 
+  unpin(): void {
+    this.pinned.clear();
+  }
+
   async startsOf(
     partitions: readonly TopicPartition[],
     committed: Offsets = new Map(),
   ): Promise<PartitionOffset[]> {
     const { cluster, startFrom } = this;
     const known = new Map([...this.pinned, ...committed]);
+    // A pin that outlived its use would skip records if the topic were deleted and made again.
+    for (const name of committed.keys()) this.pinned.delete(name);
     const unknown = (): TopicPartition[] => partitions.filter((partition) => !known.has(nameOf(partition)));
     const learn = async (wanted: TopicPartition[], time: number): Promise<void> => {
       for (const [name, offset] of await cluster.listOffsets(wanted, time)) known.set(name, offset);

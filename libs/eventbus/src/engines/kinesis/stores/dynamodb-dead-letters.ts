@@ -1,12 +1,13 @@
 import type { DeadLetterStore, StoredDeadLetter } from '../../contract.js';
+import { deadLetterFromText, deadLetterToText } from '../../shared/dead-letter-text.js';
 import type { DynamoDbTable, Item, Key } from './dynamodb-table.js';
 
-/** An item holds 400 KB, and the first also has the letter's text. */
-const PART_BYTES = 300_000;
+/** An item holds 400 KB, its keys included. */
+const PART_BYTES = 390_000;
 const ID = /^\d{15}-[\w-]{1,100}$/;
 
 /**
- * One item per letter, whose id starts with its time so that a query gives the oldest first. A body
+ * One item per letter, whose id starts with its time so that a query gives the oldest first. A letter
  * too large for it goes on in further items, which are written before it and deleted after it.
  */
 export class DynamoDbDeadLetterStore implements DeadLetterStore {
@@ -15,20 +16,15 @@ export class DynamoDbDeadLetterStore implements DeadLetterStore {
     private readonly pk: string,
   ) {}
 
-  async add({ record, ...letter }: StoredDeadLetter): Promise<string> {
+  async add(letter: StoredDeadLetter): Promise<string> {
     const id = `${String(letter.failedAt).padStart(15, '0')}-${letter.id}`;
-    const body = Buffer.from(record.body ?? '');
-    const parts = Math.max(1, Math.ceil(body.length / PART_BYTES));
-    const part = (index: number): Item =>
-      // Emulators refuse an empty value.
-      body.length === 0 ? {} : { body: { B: body.subarray(index * PART_BYTES, (index + 1) * PART_BYTES) } };
-    for (let index = 1; index < parts; index++) await this.table.put(this.partKey(id, index), part(index));
-    const heading = { key: record.key?.toString(), id: record.id, timestamp: record.timestamp };
-    await this.table.put(this.key(id), {
-      letter: { S: JSON.stringify({ ...letter, id, record: heading }) },
-      parts: { N: String(parts) },
-      ...part(0),
+    const text = Buffer.from(deadLetterToText({ ...letter, id }));
+    const parts = Math.ceil(text.length / PART_BYTES);
+    const part = (index: number): Item => ({
+      text: { B: text.subarray(index * PART_BYTES, (index + 1) * PART_BYTES) },
     });
+    for (let index = 1; index < parts; index++) await this.table.put(this.partKey(id, index), part(index));
+    await this.table.put(this.key(id), { ...part(0), parts: { N: String(parts) } });
     return id;
   }
 
@@ -52,14 +48,13 @@ export class DynamoDbDeadLetterStore implements DeadLetterStore {
 
   /** Undefined if someone is removing the letter just now. */
   private async open(item: Item): Promise<StoredDeadLetter | undefined> {
-    const letter = JSON.parse(item.letter!.S!) as StoredDeadLetter;
-    const parts = item.body ? [item.body.B!] : [];
+    const parts = [item.text!.B!];
     for (let index = 1; index < Number(item.parts!.N); index++) {
-      const part = await this.table.get(this.partKey(letter.id, index));
+      const part = await this.table.get(this.partKey(item.sk!.S!, index));
       if (!part) return undefined;
-      parts.push(part.body!.B!);
+      parts.push(part.text!.B!);
     }
-    return { ...letter, record: { ...letter.record, body: Buffer.concat(parts) } };
+    return deadLetterFromText(Buffer.concat(parts).toString());
   }
 
   private key(id: string): Key {

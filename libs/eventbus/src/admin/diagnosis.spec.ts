@@ -1,0 +1,51 @@
+import { diagnose } from './diagnosis.js';
+
+const ENGINES = [
+  { name: 'log', connected: true },
+  { name: 'cache', connected: false, error: 'Connection refused' },
+];
+const WELL = {
+  state: 'running',
+  engines: ['log'],
+  feeds: [],
+  queued: 0,
+  queueCapacity: 100,
+  running: 0,
+  concurrency: 2,
+  retrying: 0,
+  longestRunningMs: 0,
+  oldestEventAgeMs: 0,
+};
+const BEHIND = { queued: 50, oldestEventAgeMs: 9_000 };
+
+describe('diagnose', () => {
+  it.each([
+    [{ engines: ['cache'], ...BEHIND }, 'disconnected', 'critical', 'Connection refused'],
+    [
+      { feeds: [{ engine: 'log', state: 'crashed', error: 'Not allowed' }] },
+      'crashed',
+      'critical',
+      'Not allowed',
+    ],
+    [{ feeds: [{ engine: 'log', state: 'joining' }] }, 'joining', 'info', '"log"'],
+    [{ state: 'paused', ...BEHIND }, 'paused', 'warning', '50 events'],
+    [{ state: 'paused', queued: 100 }, 'paused', 'critical', 'full'],
+    [{ running: 2, longestRunningMs: 61_500, ...BEHIND }, 'slow-handler', 'warning', '61 s'],
+    [{ retrying: 1, lastError: { message: 'No bank' } }, 'retrying', 'info', 'No bank'],
+    [{ retrying: 1, ...BEHIND }, 'retrying', 'warning', '1 event is'],
+    [{ running: 2, queued: 100 }, 'queue-full', 'critical', '100'],
+    [{ running: 2, ...BEHIND }, 'saturated', 'warning', '9 s behind'],
+    [{ running: 1, ...BEHIND }, 'held-back', 'warning', 'their key'],
+  ])('reads %j as %s', (stats, cause, severity, words) => {
+    expect(diagnose({ ...WELL, ...stats }, ENGINES)).toEqual({
+      cause,
+      severity,
+      message: expect.stringContaining(words),
+    });
+  });
+
+  it.each([{}, { running: 2, queued: 50, oldestEventAgeMs: 200 }, { state: 'disabled', engines: ['cache'] }])(
+    'finds nothing in %j',
+    (stats) => expect(diagnose({ ...WELL, ...stats }, ENGINES)).toBeUndefined(),
+  );
+});

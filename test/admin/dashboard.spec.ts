@@ -1,0 +1,188 @@
+import { range, waitFor } from '../support/wait.js';
+import { describeChromium, useBrowser } from './browser.js';
+import { fail, PLATFORMS, serve, TOKEN, worker } from './support.js';
+
+const linkTo = ({ url }) => `${url}/ui#token=${TOKEN}`;
+const button = (page, name) => page.getByRole('button', { name });
+const shown = (page, text) => page.getByText(text).first().waitFor();
+
+describe.each(PLATFORMS)("the dashboard's files on %s", (platform) => {
+  it('are served under a strict policy, and no others are', async () => {
+    const { get } = await serve({ platform });
+    const page = await get('ui', {});
+    expect(page.headers.get('content-security-policy')).toMatch(/^default-src 'none'; script-src 'self';/);
+    expect(page.headers.get('content-security-policy')).not.toMatch(/unsafe|\*|http/);
+    expect((await get('ui/main.js', {})).headers.get('content-type')).toBe('text/javascript; charset=utf-8');
+    for (const name of ['tsconfig.json', 'main.ts', '..%2Ffiles.js', 'constructor']) {
+      expect((await get(`ui/${name}`, {})).status).toBe(404);
+    }
+  });
+});
+
+describeChromium('the dashboard', () => {
+  const open = useBrowser();
+
+  it('signs in and out, and keeps the token out of every URL', async () => {
+    const api = await serve();
+    const { page, faults, requests } = await open(`${api.url}/ui/`);
+    await page.getByLabel('Token').fill('wrong');
+    await page.keyboard.press('Enter');
+    await shown(page, 'That token was not accepted.');
+    await page.getByLabel('Token').fill(TOKEN);
+    await page.keyboard.press('Enter');
+    for (const empty of ['Nothing flows yet', 'No workers', 'No dead letters']) await shown(page, empty);
+
+    await button(page, 'Sign out').click();
+    await page.reload();
+    await page.getByLabel('Token').waitFor();
+    await page.goto(`${api.url}/ui/#token=${TOKEN}`);
+    await shown(page, 'No workers');
+    expect(page.url()).toBe(`${api.url}/ui/`);
+    await page.reload();
+    await shown(page, 'No workers');
+
+    expect(requests.filter((url) => !url.startsWith(api.url) || url.includes('token'))).toEqual([]);
+    expect(faults).toEqual([]);
+  });
+
+  it('needs no token behind a guard that takes a cookie, on Fastify under a prefix', async () => {
+    const guard = {
+      canActivate: (context) => context.switchToHttp().getRequest().headers.cookie === 'role=ops',
+    };
+    const api = await serve({
+      platform: 'fastify',
+      options: { admin: { guards: [guard] } },
+      providers: [worker('pay', 'a')],
+      configure: (app) => app.setGlobalPrefix('api'),
+      base: '/api/admin/eventbus',
+    });
+    const cookies = [{ name: 'role', value: 'ops', domain: '127.0.0.1', path: '/' }];
+    const { page } = await open(`${api.url}/ui`, { storageState: { cookies, origins: [] } });
+    await button(page, 'Pause pay').click();
+    await button(page, 'Resume pay').waitFor();
+    expect(api.bus.getWorkerStats().pay.state).toBe('paused');
+  });
+
+  it('draws the flow and the charts, and pauses and resumes from the keyboard', async () => {
+    const api = await serve({
+      providers: [worker('pay', 'orders.created'), worker('audit', 'orders.*'), worker('mail', 'users.*')],
+    });
+    await api.bus.publish('orders.paid', 0);
+    const { page, faults } = await open(linkTo(api));
+    await button(page, 'Pause pay').waitFor();
+    await waitFor(async () => {
+      await page.keyboard.press('Tab');
+      return (await page.locator('[aria-label="Pause pay"]:focus').count()) === 1;
+    });
+    await page.keyboard.press('Enter');
+    await button(page, 'Resume pay').waitFor();
+    for (const n of range(7)) await api.bus.publish('orders.created', n);
+
+    await shown(page, 'It is paused, and 7 events are waiting.');
+    await page.getByRole('img', { name: /^Backlog .* at most 7$/ }).waitFor();
+    await page.getByRole('img', { name: /^Throughput .* at most (?!0\/s)/ }).waitFor();
+    await page.getByRole('img', { name: /^Lag .* at most (?!0 ms)/ }).waitFor();
+    expect(
+      await page.getByRole('list', { name: 'Channels' }).getByRole('listitem').allTextContents(),
+    ).toEqual([
+      expect.stringMatching(/^orders\.created7 events.*feeds pay, audit$/),
+      expect.stringMatching(/^orders\.paid1 event.*feeds audit$/),
+      expect.stringMatching(/^users\.\*no events yet.*feeds mail$/),
+    ]);
+    expect(await page.locator('.wire').count()).toBe(4);
+
+    // The button has kept the focus through every update since.
+    await page.keyboard.press('Space');
+    await waitFor(() => api.bus.getWorkerStats().pay.handled === 7);
+    expect(faults).toEqual([]);
+  });
+
+  it('pages, filters, redrives and discards dead letters', async () => {
+    const handled = [];
+    let isBroken = true;
+    const api = await serve({
+      providers: [
+        worker('pay', 'orders.*', ({ n }) => (isBroken ? fail('No bank') : handled.push(n))),
+        worker('mail', 'users.*', () => fail('No address')),
+      ],
+    });
+    for (const n of range(21)) await api.bus.publish('orders.created', { n }, { id: `order-${n}` });
+    await api.bus.idle();
+    await api.bus.publish('users.created', {}, { id: 'user' });
+    await api.bus.idle();
+    isBroken = false;
+    const { page } = await open(linkTo(api));
+    const answer = (name) => page.getByRole('dialog').getByRole('button', { name }).click();
+
+    await button(page, 'Newer').click();
+    await shown(page, '21 to 22, oldest first');
+    await page.locator('summary').first().click();
+    expect(await page.locator('details[open] pre').allInnerTexts()).toEqual([
+      '{\n  "n": 20\n}',
+      expect.stringMatching(/^Error: No bank\n +at /),
+    ]);
+    await button(page, 'Redrive event order-20 of pay').click();
+    await shown(page, '21 to 21, oldest first');
+
+    await page.getByLabel('Filter by worker').selectOption('pay');
+    await button(page, 'Discard event order-0 of pay').click();
+    await answer('Discard');
+    await shown(page, '1 to 19, oldest first');
+    await button(page, 'Discard matching').click();
+    await page.keyboard.press('Escape');
+    await button(page, 'Redrive matching').click();
+    await answer('Redrive');
+    await shown(page, 'No dead letter fits these filters.');
+
+    await api.bus.idle();
+    expect(handled).toEqual([20, ...range(20).slice(1)]);
+    expect(await api.bus.deadLetters.list()).toMatchObject([{ worker: 'mail' }]);
+    await page.getByLabel('Filter by channel').fill('users.**');
+    await page.keyboard.press('Enter');
+    await shown(page, 'are not wildcards here');
+  });
+
+  it('shows markup as text, and fits a phone in light and dark', async () => {
+    const markup = `"'><img src=x onerror=alert(1)></script><u>&amp;${'W'.repeat(120)}`;
+    const channel = `"'<img/src=x/onerror=alert(1)<u${'W'.repeat(120)}`;
+    const api = await serve({
+      options: { service: markup },
+      providers: [worker(markup, channel, () => fail(markup))],
+    });
+    await api.bus.publish(channel, { [markup]: markup }, { key: markup, metadata: { [markup]: markup } });
+    await api.bus.idle();
+    const { page, faults } = await open(linkTo(api), { viewport: { width: 360, height: 740 } });
+    await page.locator('summary').click();
+
+    const textsOf = (selector) => page.locator(selector).allTextContents();
+    expect(await textsOf('h1, .targets .name, .workers .name, .why > :first-child')).toEqual(
+      Array(4).fill(markup),
+    );
+    expect(await textsOf('.sources .name, .what code')).toEqual([channel, channel]);
+    expect(JSON.parse((await textsOf('pre'))[0])).toEqual({ [markup]: markup });
+    await button(page, /^Pause/).click();
+    await shown(page, `Paused ${markup}`);
+    expect(await page.locator('body :is(img, u, script)').count()).toBe(0);
+    expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(360);
+
+    const brightness = () =>
+      page.evaluate(() => Number(/\d+/.exec(getComputedStyle(document.body).backgroundColor)));
+    expect(await brightness()).toBeGreaterThan(200);
+    await page.emulateMedia({ colorScheme: 'dark' });
+    expect(await brightness()).toBeLessThan(50);
+    expect(faults).toEqual([]);
+  });
+
+  it('says when the service is gone, and recovers by itself', async () => {
+    const api = await serve({ providers: [worker('old', 'a')] });
+    const { page } = await open(linkTo(api));
+    await button(page, 'Pause old').waitFor();
+    await api.app.close();
+    await page.getByRole('alert').getByText('The service does not answer.').waitFor();
+    expect(await button(page, 'Pause old').isDisabled()).toBe(true);
+
+    await serve({ providers: [worker('new', 'a')], port: Number(new URL(api.origin).port) });
+    await button(page, 'Pause new').waitFor();
+    expect(await page.getByRole('alert').count()).toBe(0);
+  });
+});

@@ -1,0 +1,81 @@
+import { Kafka, logLevel, Partitioners } from 'kafkajs';
+
+/** Stock kafkajs, as the rest of the world: it writes and reads what the bus must agree with. */
+export async function connectOutside(brokers) {
+  const kafka = new Kafka({ brokers, logLevel: logLevel.NOTHING, connectionTimeout: 10_000 });
+  const admin = kafka.admin();
+  const createProducer = (options = {}) =>
+    kafka.producer({
+      createPartitioner: Partitioners.DefaultPartitioner,
+      allowAutoTopicCreation: false,
+      ...options,
+    });
+  const producer = createProducer();
+  await Promise.all([admin.connect(), producer.connect()]);
+
+  const endsOf = (topic) => admin.fetchTopicOffsets(topic);
+  const committed = async (groupId, topic) => {
+    const [{ partitions }] = await admin.fetchOffsets({ groupId, topics: [topic] });
+    return partitions.sort((a, b) => a.partition - b.partition).map(({ offset }) => Number(offset));
+  };
+
+  return {
+    kafka,
+    admin,
+    createProducer,
+    committed,
+    close: () => Promise.all([admin.disconnect(), producer.disconnect()]),
+
+    async createTopic(topic, numPartitions = 1, config = {}) {
+      const configEntries = Object.entries(config).map(([name, value]) => ({ name, value: String(value) }));
+      await admin.createTopics({
+        topics: [{ topic, numPartitions, replicationFactor: 1, configEntries }],
+        waitForLeaders: false,
+      });
+      await settled(() => endsOf(topic));
+      return topic;
+    },
+
+    send: (topic, messages, options = {}) => producer.send({ topic, messages, ...options }),
+
+    /** The group's lag, by the broker's own figures. */
+    async lag(groupId, topic) {
+      const [ends, offsets] = await Promise.all([endsOf(topic), committed(groupId, topic)]);
+      return ends.reduce(
+        (lag, { partition, high }) => lag + Number(high) - Math.max(0, offsets[partition]),
+        0,
+      );
+    },
+
+    /** All that the topic holds, each message with its `partition`. */
+    async read(topic) {
+      const ends = await settled(() => endsOf(topic));
+      const total = ends.reduce((sum, { high, low }) => sum + Number(high) - Number(low), 0);
+      const messages = [];
+      if (total === 0) return messages;
+      const consumer = kafka.consumer({ groupId: `outside-${Math.random()}`, maxWaitTimeInMs: 50 });
+      await consumer.subscribe({ topic, fromBeginning: true });
+      await new Promise((resolve, reject) => {
+        consumer.on(consumer.events.CRASH, ({ payload }) => reject(payload.error));
+        const eachBatch = async ({ batch }) => {
+          for (const message of batch.messages) messages.push({ ...message, partition: batch.partition });
+          if (messages.length >= total) resolve(undefined);
+        };
+        consumer.run({ autoCommit: false, eachBatch }).catch(reject);
+      }).finally(() => consumer.disconnect());
+      return messages;
+    },
+  };
+}
+
+/** A new topic takes a moment to reach every part of the broker. */
+async function settled(work) {
+  for (let tries = 1; ; tries++) {
+    try {
+      return await work();
+    } catch (error) {
+      if (tries === 200) throw error;
+      await new Promise((resolve) => setTimeout(resolve, 50));
+    }
+  }
+}
