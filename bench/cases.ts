@@ -38,6 +38,7 @@ export const CASES = {
         wildcard: false,
         method: 'emit',
       }),
+      entry('a bare loop: envelope, array and timing', 'memory.bareLoop', { count: 5_000_000 }),
     ],
   },
   'kafka-wait': {
@@ -109,6 +110,25 @@ export const CASES = {
       return [
         entry('4 replicas', 'kafka-replicas.group', { ...run, replicas: 4 }),
         entry('1 replica', 'kafka-replicas.group', { ...run, replicas: 1 }, 3.5),
+      ];
+    },
+  },
+  'kafka-idle': {
+    title: 'Kafka, five idle consumers for 10 s',
+    figures: ['idleCpuPercent'],
+    async entries({ kafka }) {
+      const run = { brokers: await kafka(), consumers: 5, idleMs: 10_000 };
+      return [entry(SOCLE, 'kafka-cost.idleSocle', run), entry('kafkajs', 'kafka-cost.idleKafkajs', run, 3)];
+    },
+  },
+  'kafka-heap': {
+    title: 'Kafka backlog, slow handler, peak of heap and buffers',
+    figures: ['heapMb'],
+    async entries({ kafka }) {
+      const backlogOf = async (count) => createBacklog(await kafka(), { count, encode: envelope });
+      return [
+        entry('1,000,000 records', 'kafka-cost.heap', await backlogOf(1_000_000)),
+        entry('100,000 records', 'kafka-cost.heap', await backlogOf(100_000), 1 / 1.2),
       ];
     },
   },

@@ -1,3 +1,4 @@
+import { performance } from 'node:perf_hooks';
 import { providerWith, startNest, startSocle, worker } from '../support/apps.js';
 import { burstAt, BURST } from '../support/workload.js';
 
@@ -44,5 +45,26 @@ export async function eventEmitter({ method, ...parameters }) {
     });
     const emitter = app.get(EventEmitter2);
     return (payload) => emitter[method]('orders.created', payload);
+  });
+}
+
+/** The least that a queue with envelopes and timed handlers can do: no match, bound, id, order or retry. */
+export function bareLoop(parameters) {
+  return measure(parameters, (handle) => {
+    let [queue, busyMs] = [[], 0];
+    const drain = async () => {
+      const events = queue;
+      queue = [];
+      for (const event of events) {
+        const startedAt = performance.now();
+        await handle(event.payload);
+        busyMs += performance.now() - startedAt;
+      }
+      return busyMs;
+    };
+    return (payload) => {
+      if (queue.push({ channel: 'orders.created', timestamp: Date.now(), payload }) === 1)
+        queueMicrotask(drain);
+    };
   });
 }

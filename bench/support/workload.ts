@@ -78,3 +78,11 @@ export class RoundTrips {
     return { medianMs: quantile(times, 0.5), p99Ms: quantile(times, 0.99) };
   }
 }
+
+/** The CPU that this process uses while it is left alone for `ms`. */
+export async function idleCpu(ms) {
+  const before = process.cpuUsage();
+  await wait(ms);
+  const { user, system } = process.cpuUsage(before);
+  return { idleCpuPercent: (user + system) / 10 / ms };
+}

@@ -22,6 +22,11 @@ describe('a pull subscription', () => {
     await expect(events.poll(NaN)).rejects.toEqual(coded('INVALID_OPTION', 'timeoutMs'));
   });
 
+  it('refuses to unsubscribe what is neither a subscription nor an id', async () => {
+    const bus = await startBus();
+    expect(() => bus.unsubscribe(undefined)).toThrow(coded('INVALID_OPTION', 'subscription'));
+  });
+
   it('unsubscribes when a for-await loop is left', async () => {
     const bus = await startBus();
     const events = bus.subscribe('a');

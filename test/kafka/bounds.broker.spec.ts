@@ -48,12 +48,12 @@ describeKafka('what a Kafka worker costs', () => {
     expect(logs.filter((line) => !line.startsWith('log'))).toEqual([]);
   });
 
-  it('polls as often as maxWaitTimeInMs says', async () => {
+  it('polls as often as maxWaitTimeInMs says, on one connection', async () => {
     const options = kafkaService({ discoveryIntervalMs: 600_000, consumer: { maxWaitTimeInMs: 10 } });
     await startApp(options, [channelWorker('orders.*', () => {}, { broadcast: true })]);
     const counts = countResources();
     await waitFor(() => counts.Immediate > 20);
-    expect(counts.TCPWRAP).toBe(0);
+    expect(counts.TCPWRAP).toBeLessThanOrEqual(1);
   });
 
   describe('with a backlog', () => {

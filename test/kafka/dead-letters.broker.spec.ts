@@ -172,6 +172,8 @@ describeKafka('dead letters on Kafka', () => {
       (await lettersOf(bus, count)).map(({ event }) => event.payload).sort((a, b) => a - b);
     expect(await payloads(all.bus, 500)).toEqual(range(500));
     expect(await payloads(few.bus, 3)).toEqual([0, 249, 498]);
+    // kafkajs deletes only from a topic whose metadata it has read.
+    await kafka.admin.fetchTopicOffsets(`${topics}-dlt`);
     await kafka.admin.deleteTopicRecords({
       topic: `${topics}-dlt`,
       partitions: [{ partition: 0, offset: '-1' }],

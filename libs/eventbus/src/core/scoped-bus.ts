@@ -1,20 +1,18 @@
 import type { HistoryQuery } from './bus/history.js';
-import type { PublishOptions } from './bus/publish-options.js';
+import { asTenant, type PublishOptions } from './bus/publish-options.js';
 import type { PublishResult } from './bus/publisher.js';
 import type { BusRuntime } from './bus/runtime.js';
 import type { Channel, KnownPattern, PayloadOf, PublishedPayload, ReceivedEvent } from './channel-types.js';
-import { isObject } from './config/rules.js';
+import * as rule from './config/rules.js';
 import type { QueueOptions } from './config/worker-options.js';
 import type { DeadLetters } from './dead-letters/dead-letter.js';
 import { EventBusError } from './errors.js';
-import { quote } from './logger.js';
 import {
   subscribe,
   type PullSubscription,
   type SubscribeOptions,
   type Subscription,
 } from './subscribers/subscription.js';
-import { ignorable } from './util/async.js';
 import type { WorkerContext } from './worker/context.js';
 
 /** Publishing, subscribing, history and dead letters: for the whole bus, or confined to one tenant. */
@@ -42,9 +40,7 @@ export class ScopedBus {
    */
   publish<C extends Channel>(channel: C, payload: PayloadOf<C>, options?: PublishOptions): Promise<void> {
     if (this.#tenant === undefined) return this.#runtime.publisher.publish(channel, payload, options);
-    return (
-      this.#refusal(options) ?? this.#runtime.publisher.publish(channel, payload, this.#asTenant(options))
-    );
+    return this.#publishAsTenant('publish', channel, payload, options) as Promise<void>;
   }
 
   /** Like `publish`, but tells how far the event got. A full queue shows in `failedCount` instead of rejecting. */
@@ -53,10 +49,8 @@ export class ScopedBus {
     payload: PayloadOf<C>,
     options?: PublishOptions,
   ): Promise<PublishResult> {
-    return (
-      this.#refusal(options) ??
-      this.#runtime.publisher.publishAsync(channel, payload, this.#asTenant(options))
-    );
+    if (this.#tenant === undefined) return this.#runtime.publisher.publishAsync(channel, payload, options);
+    return this.#publishAsTenant('publishAsync', channel, payload, options) as Promise<PublishResult>;
   }
 
   /** Queues matching events for `take()`, `poll()` or `for await`. */
@@ -81,7 +75,10 @@ export class ScopedBus {
 
   /** Idempotent. */
   unsubscribe(subscription: Subscription | string): void {
-    const id = typeof subscription === 'string' ? subscription : subscription.id;
+    const id = rule.string(
+      rule.isObject(subscription) ? subscription.id : subscription,
+      'The subscription or its id',
+    );
     const { registry } = this.#runtime;
     const found = registry.all().find(({ spec }) => spec.id === id && spec.kind !== 'worker');
     if (found && (this.#tenant === undefined || found.spec.tenant === this.#tenant)) registry.remove(found);
@@ -98,19 +95,18 @@ export class ScopedBus {
     return history.read(pattern, query, this.#tenant) as ReceivedEvent<P, T, unknown>[];
   }
 
-  #asTenant(options: PublishOptions = {}): PublishOptions {
-    // Malformed options go on as they are, for `publish` to refuse.
-    return this.#tenant !== undefined && isObject(options) ? { ...options, tenant: this.#tenant } : options;
-  }
-
-  #refusal(options: PublishOptions | undefined): Promise<never> | undefined {
-    const tenant = this.#tenant;
-    if (tenant === undefined || (options?.tenant ?? tenant) === tenant) return undefined;
-    const error = new EventBusError(
-      'INVALID_OPTION',
-      `The bus of tenant ${quote(tenant)} cannot publish as another tenant.`,
-    );
-    return ignorable(Promise.reject(this.#runtime.publisher.refuse(error)));
+  #publishAsTenant(
+    method: 'publish' | 'publishAsync',
+    channel: string,
+    payload: unknown,
+    options?: PublishOptions,
+  ): Promise<unknown> {
+    const { publisher } = this.#runtime;
+    try {
+      return publisher[method](channel, payload, asTenant(this.#tenant!, options));
+    } catch (error) {
+      return publisher.rejected(error);
+    }
   }
 }
 

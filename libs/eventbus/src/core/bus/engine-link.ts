@@ -225,9 +225,14 @@ export class EngineLink {
       await withDeadline(this.engine.connect(attempt.signal), connectTimeoutMs, late);
     } catch (cause) {
       abort();
-      if (cause instanceof EventBusError) throw cause;
-      const message = `Engine ${quote(this.name)} (${this.type}) cannot connect: ${messageOf(cause)}. Check that the broker is up and its address is right.`;
-      throw new EventBusError('ENGINE_UNAVAILABLE', message, { cause });
+      const message = `Engine ${quote(this.name)} (${this.type}) cannot connect: ${messageOf(cause)}`;
+      if (cause instanceof EventBusError)
+        throw new EventBusError(cause.code, message, { cause: cause.cause });
+      throw new EventBusError(
+        'ENGINE_UNAVAILABLE',
+        `${message}. Check that the broker is up and its address is right.`,
+        { cause },
+      );
     } finally {
       this.closing.signal.removeEventListener('abort', abort);
     }

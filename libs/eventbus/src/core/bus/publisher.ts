@@ -270,8 +270,7 @@ export class Publisher {
     this.bus.notifier.message('published', event, link);
   }
 
-  /** Counts and logs a publish that did not reach an engine. */
-  refuse(cause: unknown): EventBusError {
+  private refuse(cause: unknown): EventBusError {
     this.refused++;
     const message = `The publish failed: ${messageOf(cause)}`;
     return this.logged(

@@ -25,6 +25,14 @@ describe('PublishBatcher', () => {
     expect(batches).toEqual([[0, 1, 2], [3, 4], [5], [6]]);
   });
 
+  it('does not send an item whose signal has already aborted', async () => {
+    const batches = [];
+    const subject = batcher({ send: async (items) => void batches.push(items) });
+    await expect(subject.add('late', 1, AbortSignal.abort())).rejects.toMatchObject({ code: 'ABORTED' });
+    await subject.add('next', 1);
+    expect(batches).toEqual([['next']]);
+  });
+
   it('keeps each key in order through partial failures, on a broker that reorders a batch', async () => {
     const items = fc.array(
       fc.record({ key: fc.constantFrom('a', 'b', 'c'), failures: fc.constantFrom(0, 0, 0, 0, 1) }),

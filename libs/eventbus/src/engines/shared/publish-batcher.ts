@@ -66,8 +66,8 @@ export class PublishBatcher<T> {
       this.queue.push(entry);
       this.pending++;
       this.pendingBytes += bytes;
-      if (signal) this.abortOn(signal, entry);
       this.timer ??= setTimeout(this.expire, this.options.publishTimeoutMs);
+      if (signal) this.abortOn(signal, entry);
       if (!this.isSending) {
         this.isSending = true;
         void RESOLVED.then(() => this.sendAll());
@@ -194,6 +194,7 @@ export class PublishBatcher<T> {
       const message = `The publish was aborted. If it was already on its way, ${this.options.destination} may still store it.`;
       this.settle(entry, new EventBusError('ABORTED', message, { cause: signal.reason }));
     };
+    if (signal.aborted) return abort();
     signal.addEventListener('abort', abort);
     entry.forgetSignal = () => signal.removeEventListener('abort', abort);
   }
