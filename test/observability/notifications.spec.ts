@@ -1,7 +1,7 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { Inject } from '@nestjs/common';
 import { CloudEvent } from 'cloudevents';
-import { EventBus } from 'socle-eventbus';
+import { BUS_NOTIFICATION_TYPES, EventBus } from 'socle-eventbus';
 import { BusRuntime } from '../../libs/eventbus/src/core/bus/runtime.js';
 import { recordingLogger, startApp, startBus } from '../support/apps.js';
 import { gate, range, waitFor } from '../support/wait.js';
@@ -49,6 +49,7 @@ it.each(['shop', '@acme/shop', '1:café #a#b', '\ud800'])(
       ],
       ...['topic.deleted', 'subscription.removed', 'bus.stopped'],
     ]);
+    expect(new Set(recorded.heard.map(({ type }) => type))).toEqual(new Set(BUS_NOTIFICATION_TYPES));
     for (const each of recorded.heard) expect(new CloudEvent(each, true).toJSON()).toMatchObject(each);
     expect(new Set(recorded.heard.map(({ id }) => id)).size).toBe(recorded.heard.length);
     expect(JSON.stringify(recorded.heard)).not.toContain('secret');

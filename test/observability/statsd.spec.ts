@@ -78,6 +78,20 @@ it('keeps each packet within a frame, and odd names within their tag', async () 
   expect(lines().filter((line) => !form.test(line))).toEqual([]);
 });
 
+it.each([300, 8_192])('fills packets up to maxPacketBytes: %d', async (maxPacketBytes) => {
+  const { address, lines, packets } = await startAgent();
+  const { app, bus } = await startApp({ statsd: { ...address, maxPacketBytes } }, [billing()]);
+  for (const n of range(100)) await bus.publish(`orders.é${n}`, n);
+
+  await app.close();
+
+  await waitFor(() => lines().some(isLast));
+  const largest = Math.max(...packets.map(({ length }) => length));
+  expect(largest).toBeLessThanOrEqual(maxPacketBytes);
+  expect(largest).toBeGreaterThan(maxPacketBytes - 100);
+  expect(lines().filter((line) => line.startsWith('socle.eventbus.published:'))).toHaveLength(100);
+});
+
 it("finds the agent by Datadog's variables", async () => {
   const { address, lines } = await startAgent();
   Object.assign(process.env, { DD_AGENT_HOST: address.host, DD_DOGSTATSD_PORT: String(address.port) });
@@ -106,6 +120,8 @@ it('only warns when a packet cannot be sent', async () => {
 
 it.each([
   [{ port: 70_000 }, /statsd.port is 70000/],
+  [{ maxPacketBytes: 0 }, /statsd.maxPacketBytes is 0/],
+  [{ maxPacketBytes: 65_508 }, /statsd.maxPacketBytes is 65508/],
   [{ prefix: 'a|b' }, /statsd.prefix is "a\|b"/],
   [{ tags: ['env:test'] }, /statsd.tags is a list/],
 ])('refuses statsd: %j', async (statsd, message) => {

@@ -1,3 +1,4 @@
+export { BUS_NOTIFICATION_TYPES } from '../core/bus/notifier.js';
 export { EventBusHealthIndicator, type EventBusHealthResult } from './health/event-bus.health.js';
 export type { HealthOptions } from './health/health-options.js';
 export type {

@@ -6,21 +6,31 @@ import type { EngineLink } from './engine-link.js';
 import type { Interceptor } from './interceptor.js';
 import type { BusRuntime } from './runtime.js';
 
-type MessageKind = 'published' | 'received' | 'failed' | 'overflow';
+/** Every `type` that a `BusNotification` can have. */
+export const BUS_NOTIFICATION_TYPES = Object.freeze([
+  'socle.eventbus.message.published',
+  'socle.eventbus.message.received',
+  'socle.eventbus.message.failed',
+  'socle.eventbus.message.overflow',
+  'socle.eventbus.topic.created',
+  'socle.eventbus.topic.deleted',
+  'socle.eventbus.subscription.created',
+  'socle.eventbus.subscription.removed',
+  'socle.eventbus.bus.started',
+  'socle.eventbus.bus.stopped',
+  'socle.eventbus.config.loaded',
+] as const);
 
-type Kind =
-  | `message.${MessageKind}`
-  | `topic.${'created' | 'deleted'}`
-  | `subscription.${'created' | 'removed'}`
-  | `bus.${'started' | 'stopped'}`
-  | 'config.loaded';
+type After<Prefix extends string, Text> = Text extends `${Prefix}${infer Rest}` ? Rest : never;
+type Kind = After<'socle.eventbus.', BusNotification['type']>;
+type MessageKind = After<'message.', Kind>;
 
 /** Something that the bus did, as a CloudEvent. It holds no payload and no credential. */
 export interface BusNotification {
   readonly specversion: '1.0';
   readonly id: string;
   readonly source: string;
-  readonly type: `socle.eventbus.${Kind}`;
+  readonly type: (typeof BUS_NOTIFICATION_TYPES)[number];
   readonly time: string;
   readonly datacontenttype: 'application/json';
   readonly data: Readonly<Record<string, unknown>>;

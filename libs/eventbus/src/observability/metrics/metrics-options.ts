@@ -1,5 +1,7 @@
 import * as rule from '../../core/config/rules.js';
 
+const MAX_UDP_BYTES = 65_507;
+
 /** A `Registry` of prom-client. */
 export interface MetricsRegistry {
   registerMetric(metric: never): void;
@@ -27,6 +29,8 @@ export interface StatsdOptions {
   tags?: Readonly<Record<string, string>>;
   /** Default: 10000. */
   flushIntervalMs?: number;
+  /** The most that one datagram holds, unless a single line is longer. Default: 1432, which fits an Ethernet frame. */
+  maxPacketBytes?: number;
 }
 
 /** The result has no final separator, whether or not it was given with one. */
@@ -53,6 +57,7 @@ export const statsdRule = rule.objectOr(
     prefix: prefixRule(/^[a-z][\w.]*$/i, '.', 'a letter followed by letters, digits, "_" and "."'),
     tags: rule.dictionary(rule.name),
     flushIntervalMs: rule.duration(1),
+    maxPacketBytes: rule.integer(1, MAX_UDP_BYTES),
   }),
   rule.boolean,
 );

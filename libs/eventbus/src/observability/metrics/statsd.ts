@@ -9,8 +9,6 @@ import type { StatsdOptions } from './metrics-options.js';
 import { Sampler } from './sampler.js';
 import { WORKER_FAMILIES } from './worker-families.js';
 
-/** What fits into an Ethernet frame. */
-const MAX_PACKET_BYTES = 1_432;
 const CLOSE_TIMEOUT_MS = 2_000;
 
 const FAMILIES: readonly Family[] = [
@@ -41,14 +39,21 @@ export class StatsdExporter implements Closeable {
     private readonly bus: BusRuntime,
     health: HealthSettings,
     Client: typeof StatsD,
-    { host, port, prefix = 'socle.eventbus', tags, flushIntervalMs = 10_000 }: StatsdOptions,
+    {
+      host,
+      port,
+      prefix = 'socle.eventbus',
+      tags,
+      flushIntervalMs = 10_000,
+      maxPacketBytes = 1_432,
+    }: StatsdOptions,
   ) {
     this.client = new Client({
       host,
       port,
       prefix: `${prefix}.`,
       globalTags: { ...tags },
-      maxBufferSize: MAX_PACKET_BYTES,
+      maxBufferSize: maxPacketBytes,
       bufferFlushInterval: Math.min(flushIntervalMs, 1_000),
       cacheDns: true,
       errorHandler: this.reportFailure,
