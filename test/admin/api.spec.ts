@@ -1,3 +1,4 @@
+import { performance } from 'node:perf_hooks';
 import { NonRetryableError } from 'socle-eventbus';
 import { afterTest } from '../support/apps.js';
 import { gate, range, waitFor } from '../support/wait.js';
@@ -295,6 +296,24 @@ describe("a worker's diagnosis", () => {
     await waitFor(() => api.bus.getWorkerStats().w.running === 1);
     for (const n of range(2)) await api.bus.publish('a', n);
     expect(await diagnosisOf(api)).toMatchObject({ severity: 'critical' });
+  });
+
+  it('names the event that has held a handler the longest', async () => {
+    const hold = gate();
+    const api = await serve({ providers: [worker('w', 'a', () => hold.opened, { concurrency: 2 })] });
+    afterTest(hold.open);
+    for (const [n, id] of ['first', 'second'].entries()) {
+      await api.bus.publish('a', n, { id });
+      await waitFor(() => api.bus.getWorkerStats().w.running > n);
+    }
+    const later = performance.now() + 60_000;
+    const clock = jest.spyOn(performance, 'now').mockReturnValue(later);
+    afterTest(() => clock.mockRestore());
+
+    expect(await diagnosisOf(api)).toMatchObject({
+      cause: 'slow-handler',
+      message: expect.stringContaining('event "first" on "a" for 6'),
+    });
   });
 
   it('gives the error behind a retry', async () => {

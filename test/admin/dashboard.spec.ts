@@ -1,4 +1,6 @@
-import { range, waitFor } from '../support/wait.js';
+import { troubledEngine } from '../observability/troubled-engine.js';
+import { afterTest } from '../support/apps.js';
+import { gate, range, waitFor } from '../support/wait.js';
 import { describeChromium, useBrowser } from './browser.js';
 import { fail, PLATFORMS, serve, TOKEN, worker } from './support.js';
 
@@ -97,6 +99,34 @@ describeChromium('the dashboard', () => {
     expect(faults).toEqual([]);
   });
 
+  it('names the gravest trouble on the first screen of a phone, and leads to its cause', async () => {
+    const hold = gate();
+    const api = await serve({
+      providers: [
+        ...range(6).map((n) => worker(`well-${n}`, 'users.*')),
+        worker('pay', 'orders.*', () => hold.opened, { queueCapacity: 1 }),
+      ],
+    });
+    afterTest(hold.open);
+    api.bus.pauseWorker('well-0');
+    for (const n of range(2)) await api.bus.publish('orders.created', n);
+    const { page } = await open(linkTo(api), { viewport: { width: 360, height: 740 } });
+    const isOnScreen = (locator) =>
+      locator.evaluate((element) => element.getBoundingClientRect().bottom <= innerHeight);
+
+    const notice = button(page, 'Needs attention: pay, and 1 more');
+    expect(await isOnScreen(notice)).toBe(true);
+    await notice.click();
+
+    const row = page.locator('tbody:focus');
+    // On a slow machine the handler has been held for long enough to be the cause.
+    expect(await row.locator('.state').innerText()).toMatch(/^(queue full|slow handler)$/);
+    expect(await isOnScreen(row.locator('.note p'))).toBe(true);
+    hold.open();
+    api.bus.resumeWorker('well-0');
+    await button(page, 'Needs attention').waitFor({ state: 'detached' });
+  });
+
   it('pages, filters, redrives and discards dead letters', async () => {
     const handled = [];
     let isBroken = true;
@@ -127,7 +157,7 @@ describeChromium('the dashboard', () => {
     await page.getByLabel('Filter by worker').selectOption('pay');
     await button(page, 'Discard event order-0 of pay').click();
     await answer('Discard');
-    await shown(page, '1 to 19, oldest first');
+    await shown(page, '19 dead letters, oldest first');
     await button(page, 'Discard matching').click();
     await page.keyboard.press('Escape');
     await button(page, 'Redrive matching').click();
@@ -140,6 +170,41 @@ describeChromium('the dashboard', () => {
     await page.getByLabel('Filter by channel').fill('users.**');
     await page.keyboard.press('Enter');
     await shown(page, 'are not wildcards here');
+  });
+
+  it("shows a broker's lag and its outage, and reaches the other engine's dead letters meanwhile", async () => {
+    const { trouble, options } = troubledEngine();
+    const api = await serve({
+      options: {
+        engineTypes: options.engineTypes,
+        engines: [
+          { name: 'local', type: 'memory' },
+          { name: 'broker', type: 'log' },
+        ],
+        routing: [{ topics: ['orders.>'], engine: 'broker' }],
+      },
+      providers: [worker('pay', 'orders.*'), worker('mail', 'users.*', () => fail('No address'))],
+    });
+    await api.bus.publish('users.created', {}, { id: 'user' });
+    await api.bus.idle();
+    trouble.reader = { lag: 45 };
+    trouble.engine = { connected: false, error: 'The cable is cut.' };
+    const { page, faults } = await open(linkTo(api));
+    const redrive = button(page, 'Redrive event user of mail');
+
+    await page.getByRole('alert').getByText('Engine broker is not connected. The cable is cut.').waitFor();
+    expect(await page.locator('.workers .state').allInnerTexts()).toEqual(['disconnected', 'running']);
+    await shown(page, '45 records');
+    await shown(page, 'Filter by a connected engine');
+    await page.getByLabel('Filter by engine').selectOption('local');
+    await redrive.waitFor();
+    await page.getByLabel('Filter by engine').selectOption('');
+    await shown(page, 'Dead letters could not be listed');
+
+    trouble.engine = {};
+    // Sooner than the refresh that comes anyway.
+    await redrive.waitFor({ timeout: 25_000 });
+    expect(faults).toEqual([]);
   });
 
   it('shows markup as text, and fits a phone in light and dark', async () => {

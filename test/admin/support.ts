@@ -1,23 +1,12 @@
-import { Injectable } from '@nestjs/common';
 import { FastifyAdapter } from '@nestjs/platform-fastify';
 import { Test } from '@nestjs/testing';
-import { EventBus, PushWorker, SocleEventBusModule } from 'socle-eventbus';
+import { EventBus, SocleEventBusModule } from 'socle-eventbus';
 import { afterTest, recordingLogger } from '../support/apps.js';
+
+export { worker } from '../observability/http-app.js';
 
 export const TOKEN = 'a-token-for-tests+/=';
 export const PLATFORMS = ['express', 'fastify'];
-
-/** A provider with one worker. */
-export function worker(name, channels, handler = () => {}, options = {}) {
-  @Injectable()
-  class TestWorker {
-    @PushWorker(channels, { name, ...options })
-    handle(...args) {
-      return handler(...args);
-    }
-  }
-  return TestWorker;
-}
 
 export function fail(message = 'It failed') {
   throw new Error(message);

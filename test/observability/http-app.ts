@@ -5,7 +5,7 @@ import { EventBus, PushWorker, SocleEventBusModule } from 'socle-eventbus';
 import { afterTest, recordingLogger } from '../support/apps.js';
 
 /** A provider class with one worker. */
-export function worker(name, channels, handler, options = {}) {
+export function worker(name, channels, handler = () => {}, options = {}) {
   class Provider {
     @PushWorker(channels, { name, ...options })
     handle(payload, event, ctx) {

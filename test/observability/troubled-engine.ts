@@ -17,6 +17,10 @@ export function troubledEngine() {
     deadLetters: {
       ...engine.deadLetters,
       add: (letter) => (trouble.refusesDeadLetters ? refuse() : engine.deadLetters.add(letter)),
+      async *scan() {
+        if (trouble.engine.connected === false) throw new Error(trouble.engine.error);
+        yield* engine.deadLetters.scan();
+      },
     },
   };
   return { trouble, log, options: { service: 'shop', mode: 'log', engineTypes: { log: () => troubled } } };

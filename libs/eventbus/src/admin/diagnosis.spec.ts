@@ -1,12 +1,14 @@
 import { diagnose } from './diagnosis.js';
 
 const ENGINES = [
-  { name: 'log', connected: true },
-  { name: 'cache', connected: false, error: 'Connection refused' },
+  { name: 'local', connected: true, capabilities: { durable: false } },
+  { name: 'log', connected: true, capabilities: { durable: true } },
+  { name: 'cache', connected: false, error: 'Connection refused', capabilities: { durable: false } },
 ];
+const SLOWEST = { id: 'order-7', channel: 'orders.paid' };
 const WELL = {
   state: 'running',
-  engines: ['log'],
+  engines: ['local', 'log'],
   feeds: [],
   queued: 0,
   queueCapacity: 100,
@@ -30,14 +32,21 @@ describe('diagnose', () => {
     [{ feeds: [{ engine: 'log', state: 'joining' }] }, 'joining', 'info', '"log"'],
     [{ state: 'paused', ...BEHIND }, 'paused', 'warning', '50 events'],
     [{ state: 'paused', queued: 100 }, 'paused', 'critical', 'full'],
-    [{ running: 2, longestRunningMs: 61_500, ...BEHIND }, 'slow-handler', 'warning', '61 s'],
+    [
+      { running: 2, longestRunningMs: 61_500, ...BEHIND },
+      'slow-handler',
+      'warning',
+      '"order-7" on "orders.paid" for 61 s',
+    ],
     [{ retrying: 1, lastError: { message: 'No bank' } }, 'retrying', 'info', 'No bank'],
     [{ retrying: 1, ...BEHIND }, 'retrying', 'warning', '1 event is'],
     [{ running: 2, queued: 100 }, 'queue-full', 'critical', '100'],
     [{ running: 2, ...BEHIND }, 'saturated', 'warning', '9 s behind'],
+    [{ engines: ['log'], running: 2, ...BEHIND, queued: 100 }, 'saturated', 'warning', '9 s behind'],
+    [{ engines: ['log'], state: 'paused', queued: 100 }, 'paused', 'warning', '100 events'],
     [{ running: 1, ...BEHIND }, 'held-back', 'warning', 'their key'],
   ])('reads %j as %s', (stats, cause, severity, words) => {
-    expect(diagnose({ ...WELL, ...stats }, ENGINES)).toEqual({
+    expect(diagnose({ ...WELL, ...stats }, ENGINES, SLOWEST)).toEqual({
       cause,
       severity,
       message: expect.stringContaining(words),
@@ -46,6 +55,6 @@ describe('diagnose', () => {
 
   it.each([{}, { running: 2, queued: 50, oldestEventAgeMs: 200 }, { state: 'disabled', engines: ['cache'] }])(
     'finds nothing in %j',
-    (stats) => expect(diagnose({ ...WELL, ...stats }, ENGINES)).toBeUndefined(),
+    (stats) => expect(diagnose({ ...WELL, ...stats }, ENGINES, SLOWEST)).toBeUndefined(),
   );
 });

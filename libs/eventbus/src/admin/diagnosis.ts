@@ -1,18 +1,32 @@
 import type { EngineStats, WorkerStats } from '../core/bus/stats.js';
+import type { BusEvent } from '../core/event.js';
 import { quote } from '../core/logger.js';
 import type { Diagnosis } from './replies.js';
 
 /** A wait shorter than this is ordinary work. */
 const NOTABLE_MS = 5_000;
 
-/** The likeliest reason why a worker is not getting on, with the remedy. Causes come before their symptoms. */
-export function diagnose(worker: WorkerStats, engines: readonly EngineStats[]): Diagnosis | undefined {
+/**
+ * The likeliest reason why a worker is not getting on, with the remedy. Causes come before their symptoms.
+ * `slowest` is the event whose handler has been running the longest.
+ */
+export function diagnose(
+  worker: WorkerStats,
+  engines: readonly EngineStats[],
+  slowest: BusEvent | undefined,
+): Diagnosis | undefined {
   if (worker.state === 'disabled' || worker.state === 'stopped') return undefined;
-  return ofItsBroker(worker, engines) ?? ofItsHandlers(worker) ?? ofItsQueue(worker);
+  const own = engines.filter(({ name }) => worker.engines.includes(name));
+  // A durable engine stops fetching at a full queue, which is how any worker catches up.
+  const overflows =
+    worker.queued >= worker.queueCapacity && own.some(({ capabilities }) => !capabilities.durable);
+  return (
+    ofItsBroker(worker, own) ?? ofItsHandlers(worker, overflows, slowest) ?? ofItsQueue(worker, overflows)
+  );
 }
 
 function ofItsBroker(worker: WorkerStats, engines: readonly EngineStats[]): Diagnosis | undefined {
-  const down = engines.find(({ name, connected }) => !connected && worker.engines.includes(name));
+  const down = engines.find(({ connected }) => !connected);
   if (down) {
     const message = `Engine ${quote(down.name)} is not connected${because(down.error)}`;
     return { cause: 'disconnected', severity: 'critical', message };
@@ -28,26 +42,30 @@ function ofItsBroker(worker: WorkerStats, engines: readonly EngineStats[]): Diag
   return { cause: 'joining', severity: 'info', message };
 }
 
-function ofItsHandlers(worker: WorkerStats): Diagnosis | undefined {
+function ofItsHandlers(
+  worker: WorkerStats,
+  overflows: boolean,
+  slowest: BusEvent | undefined,
+): Diagnosis | undefined {
   const { state, queued, longestRunningMs, retrying, lastError } = worker;
-  const severity = isFull(worker) ? 'critical' : 'warning';
+  const severity = overflows ? 'critical' : 'warning';
   if (state === 'paused') {
-    const waiting = isFull(worker) ? 'its queue is full' : `${events(queued)} waiting`;
+    const waiting = overflows ? 'its queue is full' : `${events(queued)} waiting`;
     return { cause: 'paused', severity, message: `It is paused, and ${waiting}. Resume it to go on.` };
   }
-  if (longestRunningMs >= NOTABLE_MS) {
-    const message = `A handler has been running for ${seconds(longestRunningMs)}. Check what it waits for; timeoutMs would end it.`;
+  if (slowest && longestRunningMs >= NOTABLE_MS) {
+    const message = `It has been handling event ${quote(slowest.id)} on ${quote(slowest.channel)} for ${seconds(longestRunningMs)}. Check what the handler waits for; timeoutMs would end it.`;
     return { cause: 'slow-handler', severity, message };
   }
   if (retrying === 0) return undefined;
   const message = `${events(retrying)} waiting for a retry or a dead-letter store. Last error${because(lastError?.message)}`;
-  const isBrief = worker.oldestEventAgeMs < NOTABLE_MS && !isFull(worker);
+  const isBrief = worker.oldestEventAgeMs < NOTABLE_MS && !overflows;
   return { cause: 'retrying', severity: isBrief ? 'info' : severity, message };
 }
 
-function ofItsQueue(worker: WorkerStats): Diagnosis | undefined {
+function ofItsQueue(worker: WorkerStats, overflows: boolean): Diagnosis | undefined {
   const { queued, running, concurrency, oldestEventAgeMs } = worker;
-  if (isFull(worker)) {
+  if (overflows) {
     const message = `Its queue of ${worker.queueCapacity} is full. Raise concurrency, or publish more slowly.`;
     return { cause: 'queue-full', severity: 'critical', message };
   }
@@ -59,10 +77,6 @@ function ofItsQueue(worker: WorkerStats): Diagnosis | undefined {
   }
   const message = `${behind}, with handlers to spare. Its events wait on their key, a rate limit or a batch.`;
   return { cause: 'held-back', severity: 'warning', message };
-}
-
-function isFull({ queued, queueCapacity }: WorkerStats): boolean {
-  return queued >= queueCapacity;
 }
 
 function because(error: string | undefined): string {

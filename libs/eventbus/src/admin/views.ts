@@ -16,7 +16,8 @@ export function workersOf(bus: BusRuntime): WorkerReply[] {
   const engines = bus.links.map(engineStats);
   return bus.registry.workers().map((worker) => {
     const stats = workerStats(worker, bus);
-    return { ...stats, diagnosis: diagnose(stats, engines) };
+    const [slowest] = worker.slots.inUse().sort((a, b) => a.startedAt - b.startedAt);
+    return { ...stats, diagnosis: diagnose(stats, engines, slowest?.delivery?.event) };
   });
 }
 

@@ -9,12 +9,14 @@ function compile(source) {
   return transpile(source, { target: 'es2022', module: 'es2022', removeComments: true });
 }
 
+let files;
+
 exports.dashboardFiles = () =>
-  Object.fromEntries(
+  (files ??= Object.fromEntries(
     readdirSync(FOLDER)
       .filter((name) => /\.(ts|css|html|svg)$/.test(name))
       .map((name) => {
         const text = readFileSync(join(FOLDER, name), 'utf8');
         return name.endsWith('.ts') ? [name.replace(/ts$/, 'js'), compile(text)] : [name, text];
       }),
-  );
+  ));

@@ -36,7 +36,7 @@ const CHARTS: Chart[] = [
   },
   {
     title: 'Lag',
-    series: [{ field: 'ageMs', label: 'oldest unfinished event', colour: 'indigo' }],
+    series: [{ field: 'ageMs', label: 'oldest event', colour: 'indigo' }],
     format: duration,
     floor: 1_000,
   },

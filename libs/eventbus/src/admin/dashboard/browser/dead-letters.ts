@@ -33,7 +33,7 @@ export function deadLetters(overview: OverviewReply, box: LetterBox, isLive: boo
     'dead-letters',
     'Dead letters',
     h('div.actions', {}, filters(overview, box), sweepButton('redrive'), sweepButton('discard')),
-    letters.length === 0 && placeholder(box),
+    letters.length === 0 && placeholder(overview, box),
     letters.length > 0 &&
       h(
         'ul.letters',
@@ -69,11 +69,20 @@ function filters(overview: OverviewReply, box: LetterBox): View {
       subscribersOf(overview).map(({ name }) => name),
     ),
     select('reason', Object.keys(REASONS)),
+    overview.engines.length > 1 &&
+      select(
+        'engine',
+        overview.engines.map(({ name }) => name),
+      ),
   );
 }
 
-function placeholder({ error, page, isFiltered }: LetterBox): View {
-  if (error !== undefined) return emptyState('Dead letters could not be listed', error);
+function placeholder({ engines }: OverviewReply, { error, page, isFiltered }: LetterBox): View {
+  if (error !== undefined) {
+    const isPartial = new Set(engines.map(({ connected }) => connected)).size > 1;
+    const hint = isPartial ? ' Filter by a connected engine to see its dead letters.' : '';
+    return emptyState('Dead letters could not be listed', error + hint);
+  }
   if (!page) return emptyState('Loading…', 'Reading the dead-letter stores.');
   if (isFiltered) return emptyState('No match', 'No dead letter fits these filters.');
   return emptyState('No dead letters', 'An event that fails for good is kept here, to redrive or discard.');
@@ -118,12 +127,14 @@ function row(letter: DeadLetterReply, box: LetterBox, now: number, disabled: boo
 function pager(box: LetterBox, shown: number, evicted: number): Child {
   const { offset } = box;
   const next = box.page!.nextOffset;
-  const range = `${count(offset + 1)} to ${count(offset + shown)}, oldest first`;
+  const isPaged = offset > 0 || next !== null;
+  const which = isPaged ? `${count(offset + 1)} to ${count(offset + shown)}` : plural(shown, 'dead letter');
+  const range = isPaged || shown > 1 ? `${which}, oldest first` : which;
   return h(
     'footer',
     {},
     h('span.muted', {}, evicted > 0 ? `${range}. ${count(evicted)} were evicted from memory.` : range),
-    (offset > 0 || next !== null) &&
+    isPaged &&
       h(
         'div.actions',
         {},

@@ -4,7 +4,7 @@ import { toast } from './feedback.js';
 import { count, plural } from './format.js';
 
 export const PAGE_SIZE = 20;
-/** Listing reads the broker, so it is done when the counters move, and otherwise seldom. */
+/** Listing reads the broker, so it is done when the counters move or an engine comes back, and otherwise seldom. */
 const REFRESH_MS = { afterChange: 2_000, anyway: 30_000 };
 
 export type Action = 'redrive' | 'discard';
@@ -27,8 +27,9 @@ export class LetterBox {
     return Object.keys(this.filter).length > 0;
   }
 
-  keepFresh({ instance, stats }: OverviewReply): void {
-    const counters = `${instance} ${stats.totalFailed} ${stats.deadLettersInMemory}`;
+  keepFresh({ instance, stats, engines }: OverviewReply): void {
+    const connections = engines.map(({ connected }) => connected);
+    const counters = [instance, stats.totalFailed, stats.deadLettersInMemory, connections].join();
     const waitMs = counters === this.counters ? REFRESH_MS.anyway : REFRESH_MS.afterChange;
     if (this.isLoading || document.hidden || performance.now() - this.loadedAt < waitMs) return;
     this.counters = counters;

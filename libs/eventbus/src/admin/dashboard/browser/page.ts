@@ -6,7 +6,7 @@ import { h, type Child, type View } from './dom.js';
 import { flow } from './flow.js';
 import { badge, emptyState, type Tone } from './parts.js';
 import type { Session } from './session.js';
-import { workers } from './workers.js';
+import { attention, workers } from './workers.js';
 
 const STATUSES: Record<Session['status'], [Tone, string]> = {
   connecting: ['idle', 'Connecting'],
@@ -53,6 +53,7 @@ function content(overview: OverviewReply, session: Session): Child[] {
       h(
         'div.engines',
         {},
+        attention(overview),
         state !== 'running' && badge('warning', state),
         engines.map(({ name, type, connected }) =>
           badge(connected ? 'ok' : 'critical', `${name === type ? name : `${name} (${type})`} engine`),

@@ -22,5 +22,6 @@ export function emptyState(title: string, hint: string): View {
 
 export function toneOf({ state, diagnosis }: WorkerReply): Tone {
   if (diagnosis && diagnosis.severity !== 'info') return diagnosis.severity;
+  if (diagnosis?.cause === 'joining') return 'info';
   return state === 'running' ? 'ok' : 'idle';
 }

@@ -1,18 +1,17 @@
 import type { OverviewReply, WorkerReply } from '../../replies.js';
 import { h, type Child, type View } from './dom.js';
-import { ago, count, duration, rate } from './format.js';
+import { ago, count, duration, plural, rate } from './format.js';
 import { badge, emptyState, panel, toneOf } from './parts.js';
 import type { Session } from './session.js';
 
 const FIGURES = ['Handled', 'Rate', 'Busy', 'Queued', 'Lag', 'p99', 'Errors', 'Dead'] as const;
 
 export function workers({ workers, now }: OverviewReply, session: Session): View {
-  const troubled = workers.filter((worker) => ['warning', 'critical'].includes(toneOf(worker))).length;
   const heading = (label: string, kind = ''): View => h(`th${kind}`, { scope: 'col' }, label);
   return panel(
     'workers',
     'Workers',
-    troubled > 0 && badge('warning', `${troubled} ${troubled === 1 ? 'needs' : 'need'} attention`),
+    h('span.muted', {}, plural(workers.length, 'worker')),
     workers.length === 0
       ? emptyState('No workers', 'Put @PushWorker on a method of a provider, and it appears here.')
       : h(
@@ -30,19 +29,52 @@ export function workers({ workers, now }: OverviewReply, session: Session): View
               h('th', { scope: 'col' }, h('span.spoken', {}, 'Action')),
             ),
           ),
-          workers.map((worker) => h('tbody', { key: worker.id }, row(worker, session), note(worker, now))),
+          workers.map((worker) =>
+            h(
+              'tbody',
+              { key: worker.id, id: anchorOf(worker), tabindex: -1 },
+              row(worker, session),
+              note(worker, now),
+            ),
+          ),
         ),
   );
 }
 
+/** Names the workers in trouble at the top of the page, and leads to the row of the gravest. */
+export function attention({ workers }: OverviewReply): Child {
+  const troubled = ['critical', 'warning'].flatMap((tone) => workers.filter((each) => toneOf(each) === tone));
+  const [gravest] = troubled;
+  if (!gravest) return undefined;
+  const others = troubled.length > 1 ? `, and ${count(troubled.length - 1)} more` : '';
+  return h(
+    'button.badge.attention',
+    { 'data-tone': toneOf(gravest), onclick: () => document.getElementById(anchorOf(gravest))?.focus() },
+    h('span.dot'),
+    h('span', {}, `Needs attention: ${gravest.name}${others}`),
+  );
+}
+
+function anchorOf({ id }: WorkerReply): string {
+  return `worker-${id}`;
+}
+
+/** A worker that cannot get on is still `running`, which is the last thing that its badge should say. */
+function labelOf(worker: WorkerReply): string {
+  const { state, diagnosis } = worker;
+  return state === 'running' && diagnosis && toneOf(worker) !== 'ok'
+    ? diagnosis.cause.replace('-', ' ')
+    : state;
+}
+
 function row(worker: WorkerReply, session: Session): View {
   const { name, state, lag } = worker;
-  const figures: Record<(typeof FIGURES)[number], string> = {
+  const figures: Record<(typeof FIGURES)[number], string | Child[]> = {
     Handled: count(worker.handled),
     Rate: rate(session.timeline.handledRate(worker.id)),
     Busy: `${worker.running} of ${worker.concurrency}`,
     Queued: count(worker.queued),
-    Lag: duration(worker.oldestEventAgeMs) + (lag ? ` · ${count(lag)}` : ''),
+    Lag: [duration(worker.oldestEventAgeMs), !!lag && h('small.muted', {}, plural(lag, 'record'))],
     p99: duration(worker.p99DurationMs),
     Errors: count(worker.errors),
     Dead: count(worker.deadLettered),
@@ -61,7 +93,7 @@ function row(worker: WorkerReply, session: Session): View {
     'tr',
     {},
     h('th', { scope: 'row' }, h('span.name', {}, name), h('code.muted', {}, worker.channels.join(', '))),
-    h('td.state', {}, badge(toneOf(worker), state)),
+    h('td.state', {}, badge(toneOf(worker), labelOf(worker))),
     FIGURES.map((label) => h('td.number', { 'data-label': label }, figures[label])),
     h('td.toggle', {}, toggle),
   );
