@@ -17,7 +17,8 @@ import { PaymentWorker } from './workers/payment.worker.js';
   imports: [
     SocleEventBusModule.forRoot({ service: 'orders', admin: { token: demoToken } }),
     TerminusModule,
-    PrometheusModule.register(),
+    // Three of prom-client's default metrics have names that promtool refuses.
+    PrometheusModule.register({ defaultMetrics: { enabled: false } }),
   ],
   controllers: [OrdersController, HealthController],
   providers: [

@@ -1,9 +1,10 @@
 import { NestFactory } from '@nestjs/core';
 import { AppModule } from './app.module.js';
 import { LARGE_TOTAL } from './orders/payment.gateway.js';
-import { demoToken, hasKafka, legacyTopic, port } from './settings.js';
+import { demoToken, hasKafka, legacyTopic, readPort } from './settings.js';
 
 async function main(): Promise<void> {
+  const port = readPort();
   const app = await NestFactory.create(AppModule);
   // Without this, a signal would end the process before the workers have drained.
   app.enableShutdownHooks();
@@ -29,4 +30,8 @@ Ctrl+C finishes the accepted work and stops.
 `);
 }
 
-void main();
+main().catch(({ code, message }: NodeJS.ErrnoException) => {
+  const reason = code === 'EADDRINUSE' ? `Port ${readPort()} is in use. Set PORT to another one.` : message;
+  console.error(`\nThe order service did not start. ${reason}`);
+  process.exit(1);
+});

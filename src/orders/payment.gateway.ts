@@ -15,7 +15,7 @@ export class PaymentGateway {
   async charge({ id, total }: Order, signal: AbortSignal): Promise<void> {
     await delay(50 + Math.random() * 250, undefined, { signal });
     const failures = this.failures.get(id) ?? 0;
-    if (total >= LARGE_TOTAL ? failures < 3 : failures === 0 && Math.random() < 0.03) {
+    if (total >= LARGE_TOTAL ? failures < 3 : failures === 0 && Math.random() < 0.015) {
       this.failures.set(id, failures + 1);
       throw new Error(`The bank is busy and did not take the charge of ${total}`);
     }

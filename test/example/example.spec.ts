@@ -1,5 +1,8 @@
-import { range } from '../support/wait.js';
-import { startExample } from './support.js';
+import { once } from 'node:events';
+import { createServer } from 'node:net';
+import { afterTest } from '../support/apps.js';
+import { range, waitFor } from '../support/wait.js';
+import { runExample, startExample } from './support.js';
 
 describe('the example order service', () => {
   it('prints a link to flowing orders and to a dead letter whose redrive succeeds', async () => {
@@ -36,13 +39,29 @@ describe('the example order service', () => {
       status: 'ok',
       info: { eventbus: { status: 'up' } },
     });
-    expect(await (await example.request('/metrics')).text()).toMatch(
-      /^socle_push_worker_\w+\{.*worker="receipts".*\} 1$/m,
-    );
+    const metrics = await (await example.request('/metrics')).text();
+    expect(metrics).toContain('socle_push_worker_processed_total{worker="receipts"} 1\n');
+    expect(metrics).not.toMatch(/^# TYPE \w+_total gauge$/m);
 
     await example.admin('workers/payment/pause', {});
     for (const n of range(10)) await example.request('/orders', { customer: `c-${n}`, total: 5 });
     expect(await example.terminate()).toEqual({ 'orders.created': 11, 'orders.paid': 11 });
     expect(example.output()).not.toContain('a-token-of-my-own');
+  });
+
+  it('says in one line why it cannot have its port', async () => {
+    const server = createServer().listen(0, '127.0.0.1');
+    await once(server, 'listening');
+    afterTest(() => once(server.close(), 'close'));
+    const { port } = server.address();
+
+    for (const [example, reason] of [
+      [runExample({ PORT: `${port}` }), `Port ${port} is in use. Set PORT to another one.`],
+      [runExample({ PORT: 'http' }), 'PORT is "http", but must be a whole number from 0 to 65535.'],
+    ]) {
+      expect(await example.exited).toEqual([1, null]);
+      await waitFor(() => example.output().includes(`The order service did not start. ${reason}\n`));
+      expect(example.output()).not.toMatch(/^ +at /m);
+    }
   });
 });

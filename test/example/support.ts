@@ -3,12 +3,18 @@ import { afterTest } from '../support/apps.js';
 import { startScript } from '../support/brokers/processes.js';
 import { waitFor } from '../support/wait.js';
 
-/** Runs the example in a process of its own, and finds it by the link that it prints. */
-export async function startExample(env = {}) {
+/** Runs the example in a process of its own, until the test ends. */
+export function runExample(env) {
   const example = startScript(join(__dirname, '../../src/main.ts'), [], {
     env: { PORT: '0', NO_COLOR: '1', ...env },
   });
   afterTest(() => example.kill());
+  return example;
+}
+
+/** Finds the running example by the link that it prints. */
+export async function startExample(env = {}) {
+  const example = runExample(env);
   const link = await waitFor(
     () => {
       if (example.hasExited()) throw new Error(`The example ended:\n${example.output()}`);
