@@ -14,6 +14,7 @@ describe('the example order service', () => {
     expect(letter).toMatchObject({ worker: 'payment', reason: 'failed', attempts: 3 });
     await example.printed(`Order ${letter.event.payload.id} is stuck in payment`);
     expect(await example.admin(`dead-letters/${letter.id}/redrive`, {})).toMatchObject({ succeeded: 1 });
+    await waitFor(async () => (await example.admin('channels'))[0].publishedCount > 1);
 
     const counts = await example.terminate();
     expect(counts['orders.created']).toBeGreaterThan(1);
