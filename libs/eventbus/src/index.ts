@@ -94,6 +94,5 @@ export type { PushWorkerOptions } from './nest/push-worker.options.js';
 
 export * from './admin/public.js';
 export * from './engines/kinesis/public.js';
-export * from './engines/redis/public.js';
 export * from './nest/kafka/public.js';
 export * from './observability/public.js';
