@@ -158,7 +158,9 @@ describe('the conformance suite', () => {
   });
 
   it.concurrent.each(FAULTS)('fails an engine that %s', async (_, checkName, fault, complaint) => {
-    const checks = engineConformance(optionsWith(fault), { timeoutMs: 4_000 });
+    // A check that has to run out of time need not be given much.
+    const timeoutMs = complaint.source === 'Waited' ? 1_000 : 4_000;
+    const checks = engineConformance(optionsWith(fault), { timeoutMs });
     const [check, ...others] = checks.filter(({ name }) => name.includes(checkName));
     expect(others).toEqual([]);
     await expect(check.run()).rejects.toThrow(complaint);

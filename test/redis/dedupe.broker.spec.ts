@@ -48,6 +48,7 @@ describeRedis('dedupe in Redis', () => {
     const bus = await deployment('memory', { url: proxy.url, commandTimeoutMs: 300 }).start();
     const errors = [];
     const got = await collect(bus, 'orders.*', {
+      name: 'receipts',
       dedupe,
       retry: { retries: 1_000, delayMs: 10, factor: 1, when: (error) => errors.push(error) > 0 },
     });

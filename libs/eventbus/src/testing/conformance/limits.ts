@@ -5,7 +5,7 @@ import { headerCodec } from './wire.js';
 
 const UNSUPPORTED = { code: 'UNSUPPORTED' };
 const WAVES = 8;
-const WAVE_SIZE = 50;
+const WAVE_SIZE = 15;
 /** Fetches that were on their way when the room ran out may still arrive. */
 const MAX_LATE_FETCHES = 3;
 

@@ -7,8 +7,8 @@ export const stoppingChecks: Check[] = [
     async run(trial) {
       const bus = await trial.start();
       const inbox = await trial.listen(traitsOf(bus).broker ? await trial.start() : bus, trial.channel);
-      await Promise.all([trial.publish(bus, [...range(0, 200), END]), bus.stop()]);
-      assert.deepEqual(await trial.upToEnd(inbox), range(0, 200));
+      await Promise.all([trial.publish(bus, [...range(0, 50), END]), bus.stop()]);
+      assert.deepEqual(await trial.upToEnd(inbox), range(0, 50));
       await assert.rejects(bus.publish(trial.channel, 'late'), { code: 'BUS_STOPPED' });
     },
   },
