@@ -30,4 +30,11 @@ describe('the engine that docs/custom-engines.md builds', () => {
   it('refuses a wrong config, and says where it stands', () => {
     expect(() => library.createEventBus(optionsOf({ name: 7 }))).toThrow('engines[0].config.name');
   });
+
+  it('is refused when its factory is async, or takes the name of a built-in type', () => {
+    const threads = async (...args) => engineTypes.threads(...args);
+    const options = { ...optionsOf({ name: 7 }), engineTypes: { threads } };
+    expect(() => library.createEventBus(options)).toThrow('engineTypes["threads"] returned a promise');
+    expect(() => library.createEventBus({ engineTypes: { in_memory: threads } })).toThrow('built-in type');
+  });
 });

@@ -94,14 +94,12 @@ describe('publishing to Kinesis', () => {
   it.each([
     ['key', 2],
     ['channel', 1],
-  ])(
-    'with partitionBy %s, puts the keyless events of a channel in %d shard(s)',
-    async (partitionBy, used) => {
-      const { bus, kinesis } = await startPublisher({ shardCount: 2, partitionBy });
-      await Promise.all(range(30).map((number) => bus.publish('orders.created', number)));
-      expect((await aws.records(kinesis.streamName)).filter((shard) => shard.length > 0)).toHaveLength(used);
-    },
-  );
+  ])('with partitionBy %s, puts the events of a channel in %d shard(s)', async (partitionBy, used) => {
+    const { bus, kinesis } = await startPublisher({ shardCount: 2, partitionBy });
+    const keyOf = (number) => (number < 12 ? undefined : `key-${number}`);
+    await Promise.all(range(24).map((n) => bus.publish('orders.created', n, { key: keyOf(n) })));
+    expect((await aws.records(kinesis.streamName)).filter((shard) => shard.length > 0)).toHaveLength(used);
+  });
 
   it('uses a key as the partition key, or its digest where Kinesis would refuse it', async () => {
     const { bus, stored } = await startPublisher();

@@ -1,25 +1,36 @@
-import { Redis } from 'ioredis';
+import { ownRedis, rawClient } from '../redis/support.js';
 import { describeRedis, redisUrl } from '../support/brokers/suites.js';
 import { unique } from '../support/wait.js';
-import { afterTest } from '../support/apps.js';
+import { afterTest, startApp } from '../support/apps.js';
 import { itKeepsProgress } from './store-checks.js';
-import { startReplica, useEmulators, worker } from './support.js';
+import { useEmulators, worker } from './support.js';
+
+const entry = { name: 'log', type: 'kinesis' };
 
 describeRedis('the Redis store of the kinesis engine', () => {
   const aws = useEmulators();
 
   itKeepsProgress((options) => aws.options({ store: { type: 'redis', url: redisUrl }, ...options }));
 
-  it('finds Redis through the environment, and names its keys as it always has', async () => {
+  it.each([
+    ['the environment', (kinesis) => ({ mode: 'kinesis', kinesis }), 'environment'],
+    [
+      'the environment, for an entry of engines',
+      (config) => ({ engines: [{ ...entry, config }] }),
+      'environment',
+    ],
+    ["the module's redis option", (config) => ({ engines: [{ ...entry, config }] }), 'option'],
+  ])('finds Redis through %s, and names its keys as it always has', async (_, optionsWith, source) => {
     const prefix = unique('prefix');
-    Object.assign(process.env, { REDIS_URL: redisUrl, EVENTBUS_REDIS_PREFIX: prefix });
+    // The option has to win over the environment.
+    const REDIS_URL = source === 'option' ? (await ownRedis()).url : redisUrl;
+    Object.assign(process.env, { REDIS_URL, EVENTBUS_REDIS_PREFIX: prefix });
     afterTest(() => ['REDIS_URL', 'EVENTBUS_REDIS_PREFIX'].forEach((name) => delete process.env[name]));
-    const redis = new Redis(redisUrl);
-    afterTest(() => redis.quit());
     const kinesis = aws.options({ store: 'redis' });
-    await startReplica(kinesis, [worker()]);
+    const redis = source === 'option' ? { url: redisUrl } : undefined;
+    await startApp({ service: 'shop', redis, ...optionsWith(kinesis) }, [worker().provider]);
 
     const key = `${prefix}:kinesis:v1:${kinesis.streamName}:group:shop.billing:checkpoints`;
-    expect(await redis.hkeys(key)).toContain('origin');
+    expect(await rawClient().hkeys(key)).toContain('origin');
   });
 });

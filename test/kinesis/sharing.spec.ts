@@ -70,6 +70,24 @@ describe('replicas on Kinesis', () => {
     ]);
   });
 
+  it('take over from one that reaches the store but not the stream, until it is back', async () => {
+    const kinesis = aws.options({ shardCount: 2, leaseMs: 1_500, client: { maxAttempts: 1 } });
+    const proxy = await startFaultProxy(aws.endpoint);
+    const billing = worker();
+    const cutOff = await startReplica({ ...kinesis, endpoint: proxy.endpoint }, [billing]);
+    const second = await startReplica(kinesis, [billing]);
+    await waitFor(() => shardsOf(cutOff, second) === '1,1');
+
+    proxy.isDown = true;
+    await publishNumbers(second.bus, 0, 24);
+    await waitFor(() => billing.seen.length >= 24 && shardsOf(cutOff, second) === '0,2');
+    expect(feedOf(cutOff.bus).state).toBe('crashed');
+    expect(cutOff.logs).toContainEqual(expect.stringMatching(/^warn: .*leaves its partitions to other/));
+
+    proxy.isDown = false;
+    await waitFor(() => shardsOf(cutOff, second) === '1,1' && cutOff.bus.isHealthy());
+  });
+
   it('agree on one latest when a new group starts on several at once', async () => {
     const kinesis = aws.options({ shardCount: 2 });
     const seen = [];

@@ -83,6 +83,12 @@ describe('starting on Kinesis', () => {
     expect(inspect(error, { depth: null, showHidden: true })).not.toContain('hush');
   });
 
+  it('names the remedy when the endpoint is that of another service', async () => {
+    await expect(start(aws.options({ store: 'dynamodb' }))).rejects.toEqual(
+      coded('ENGINE_UNAVAILABLE', 'DescribeTable', 'Check that the endpoint'),
+    );
+  });
+
   it('gives up on a call after requestTimeoutMs', async () => {
     const proxy = await startFaultProxy(aws.endpoint);
     proxy.on.DescribeStreamSummary = () => new Promise(() => {});
@@ -118,6 +124,7 @@ describe('starting on Kinesis', () => {
     [{ maxBatchSize: 501 }, 'from 1 to 500'],
     [{ endpoint: 'localhost:4567' }, 'kinesis.endpoint is a string, but must be a URL'],
     [{ credentials: { accessKeyId: 'id' } }, 'kinesis.credentials.secretAccessKey is undefined'],
+    [{ credentials: { ...AWS_DUMMY.credentials, sessionToken: 5 } }, 'credentials.sessionToken is a number'],
     [{ store: 'postgres' }, 'or a store of your own'],
     [{ store: { type: 'dynamodb', table: 'x' } }, 'kinesis.store.table is not an option'],
     [{ store: { openGroup() {} } }, 'kinesis.store.deadLetters is undefined'],

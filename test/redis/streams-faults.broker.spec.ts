@@ -10,6 +10,7 @@ import {
   proxyTo,
   publishAll,
   rawClient,
+  settled,
   sorted,
   workerOf,
 } from './support.js';
@@ -83,6 +84,29 @@ describeRedis('Redis Streams under faults', () => {
     proxy.resume();
     await waitFor(() => bus.isHealthy() && got.length >= 40);
     expect(sorted(got)).toEqual(range(40));
+  });
+
+  it('leaves its partitions to the others while it can renew its leases but not read', async () => {
+    const server = await ownRedis();
+    const { start } = deployment('redis-streams', { url: server.url, leaseMs: 1_500 });
+    const client = rawClient(server.url);
+    await client.acl('SETUSER', 'one', 'on', '>secret', '~*', '+@all');
+    const [one, two] = [await start({ username: 'one', password: 'secret' }), await start()];
+    const got = [await collect(one, 'orders.*', { group }), await collect(two, 'orders.*', { group })];
+    await settled([one, two]);
+
+    // Connections that are open go on working, and no new one is let in.
+    await client.acl('SETUSER', 'one', 'resetpass');
+    const [, id] = await waitFor(async () =>
+      /^id=(\d+) .* cmd=xread user=one/m.exec(await client.client('LIST')),
+    );
+    await client.client('KILL', 'ID', id);
+    await publishAll(two, 'orders.created', range(40));
+    await waitFor(() => distinct(got[1]).length === 40);
+    expect(feedOf(one)).toMatchObject({ state: 'crashed', partitions: 0 });
+
+    await client.acl('SETUSER', 'one', '>secret');
+    await settled([one, two]);
   });
 
   it('strands nothing when the reply to a read is lost', async () => {

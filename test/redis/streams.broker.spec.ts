@@ -135,14 +135,11 @@ describeRedis('Redis Streams', () => {
   it.each([
     ['key', 8],
     ['channel', 1],
-  ])(
-    'with partitionBy %j, puts keyless events of a channel in %i partition(s)',
-    async (partitionBy, used) => {
-      const { start, key } = deployment('redis-streams', { partitionBy });
-      await publishAll(await start(), 'orders.created', range(16));
-      expect(await rawClient().hlen(key('heads'))).toBe(used);
-    },
-  );
+  ])('with partitionBy %j, puts the events of a channel in %i partition(s)', async (partitionBy, used) => {
+    const { start, key } = deployment('redis-streams', { partitionBy });
+    await publishAll(await start(), 'orders.created', range(16), (n) => (n < 8 ? undefined : `key-${n}`));
+    expect(await rawClient().hlen(key('heads'))).toBe(used);
+  });
 
   it('keeps nothing for subscribers without a group, and lets them find new topics', async () => {
     const { start, key } = deployment('redis-streams', { partitions: 1 });
@@ -217,6 +214,21 @@ describeRedis('Redis Streams', () => {
       ['order', 'last'],
     ]);
     expect(await bus.deadLetters.list()).toEqual([]);
+  });
+
+  it('redrives to the partition that the entry came from, whatever channel and key it names', async () => {
+    const { start, key } = deployment('redis-streams');
+    const [bus, client, attempts] = [await start(), rawClient(), []];
+    const failOnce = ({ payload }) => {
+      if (attempts.push(payload) === 1) throw new Error('declined');
+    };
+    await bus.subscribe('orders.*', failOnce, { group, retry: 0 }).ready;
+    const body = JSON.stringify({ channel: 'orders.created', payload: 'order' });
+    await client.xadd(key('stream:orders:5'), '*', 'channel', 'web', 'key', 'k', 'body', body);
+    const { id } = await waitFor(async () => (await bus.deadLetters.list())[0]);
+    await bus.deadLetters.redrive(id);
+    expect(await client.xlen(key('stream:orders:5'))).toBe(2);
+    await waitFor(() => attempts.length === 2);
   });
 
   it('lists more dead letters than one page holds', async () => {

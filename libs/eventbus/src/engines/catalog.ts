@@ -6,6 +6,7 @@ import { readVariable, type Environment } from '../core/config/environment.js';
 import * as rule from '../core/config/rules.js';
 import { EventBusError } from '../core/errors.js';
 import { quote, type Log } from '../core/logger.js';
+import { isThenable, noop } from '../core/util/async.js';
 import type { EngineEntry, EventBusOptions } from '../options.js';
 import type { BuiltInEngine } from './built-in.js';
 import type { Engine, EngineContext } from './contract.js';
@@ -13,6 +14,7 @@ import { kafkaEngine } from './kafka/index.js';
 import { kinesisEngine } from './kinesis/index.js';
 import { memoryEngine } from './memory/index.js';
 import { createRedisDedupeStore, redisEngine, redisStreamsEngine } from './redis/index.js';
+import { withRedisEnvironment, type RedisConnectionOptions } from './redis/options.js';
 
 type Section = 'redis' | 'kafka' | 'kinesis';
 type AnyBuiltIn = Omit<BuiltInEngine<object>, 'addressKeys'> & { addressKeys: readonly string[] };
@@ -37,7 +39,7 @@ export class EngineCatalog {
     private readonly env: Environment,
   ) {
     const custom = Object.keys(options.engineTypes ?? {});
-    const taken = custom.find((type) => BUILT_IN.has(type));
+    const taken = custom.find((type) => BUILT_IN.has(type) || type === 'in_memory');
     if (taken)
       throw new EventBusError(
         'INVALID_OPTION',
@@ -47,7 +49,7 @@ export class EngineCatalog {
   }
 
   parts(): BusParts {
-    const { options, settings, log, env } = this;
+    const { options, settings, log } = this;
     const engines = this.entries().map(([entry, path]) => this.define(entry, path));
     const names = engines.map(({ name }) => name);
     const twin = names.find((name, index) => names.indexOf(name) !== index);
@@ -71,13 +73,15 @@ export class EngineCatalog {
       engineTypes: this.types,
       createSideEngine: (type) =>
         this.define({ name: names.includes(type) ? `${type}-workers` : type, type }, type),
-      createRedisDedupeStore: () =>
-        createRedisDedupeStore(
-          redisEngine.withEnvironment(options.redis ?? {}, env),
-          this.contextOf('dedupe', 'redis'),
-        ),
+      createRedisDedupeStore: () => createRedisDedupeStore(this.completeRedis({})),
     };
   }
+
+  /** For a store in Redis: without an address of its own, it is in the module's Redis. */
+  private readonly completeRedis = <T extends RedisConnectionOptions>(own: T): T => {
+    const hasAddress = redisEngine.addressKeys.some((key) => key in own);
+    return withRedisEnvironment(hasAddress ? own : { ...this.options.redis, ...own }, this.env);
+  };
 
   private readonly typeRule: rule.Rule<string> = (value, path) => {
     const type = rule.oneOf(['in_memory', ...this.types])(value, path);
@@ -127,11 +131,10 @@ export class EngineCatalog {
     const { engine, section } = builtIn;
     const own = engine.options(config, context.configPath);
     // Inheriting here would send one broker's password to another.
-    if (engine.addressKeys.some((key) => key in own)) return engine.create(own, context);
-    return engine.create(
-      engine.withEnvironment({ ...(section && this.options[section]), ...own }, this.env),
-      context,
-    );
+    const options = engine.addressKeys.some((key) => key in own)
+      ? own
+      : engine.withEnvironment({ ...(section && this.options[section]), ...own }, this.env);
+    return engine.create(engine.withRedis?.(options, this.completeRedis) ?? options, context);
   }
 
   private contextOf(name: string, configPath: string): EngineContext {
@@ -141,6 +144,12 @@ export class EngineCatalog {
 }
 
 function checkCustom(engine: Engine, path: string): Engine {
+  if (isThenable(engine)) {
+    // Nobody else will look at it, and its rejection would end the process.
+    engine.then(noop, noop);
+    const message = `${path} returned a promise. Return the engine at once, and do what takes time in its connect.`;
+    throw new EventBusError('INVALID_OPTION', message);
+  }
   rule.implementing<Engine>(
     'connect',
     'publish',

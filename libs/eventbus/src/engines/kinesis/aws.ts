@@ -23,16 +23,20 @@ export class AwsError extends EventBusError {
     const busCode: EventBusErrorCode = isRefused ? 'AUTHENTICATION_FAILED' : 'ENGINE_UNAVAILABLE';
     // A complaint about a signature goes on to quote the request, session token included.
     const detail = /Signature/.test(name) ? name : `${name}: ${messageOf(thrown).split('\n')[0] || code}`;
-    const remedy = isRefused
-      ? 'Check the credentials and their IAM policy.'
-      : 'Check the region and endpoint.';
-    super(busCode, `${action} failed (${detail}).${isRefused || status === 0 ? ` ${remedy}` : ''}`);
+    super(busCode, `${action} failed (${detail}).${remedyFor(name, status)}`);
     this.kind = name;
     this.isAnswer = status >= 400 && status < 500;
     this.isThrottle = THROTTLED.test(name);
     // Temporary credentials that ran out are renewed for the next call.
     this.isTransient = this.isThrottle || !this.isAnswer || name.startsWith('ExpiredToken');
   }
+}
+
+function remedyFor(name: string, status: number): string {
+  if (REFUSED_CREDENTIALS.test(name)) return ' Check the credentials and their IAM policy.';
+  if (name === 'SyntaxError') return ' Check that the endpoint is one of this service.';
+  // With no answer, it may also be a credentials provider that failed.
+  return status === 0 ? ' Check the region, the endpoint and the credentials.' : '';
 }
 
 interface SdkError {

@@ -1,5 +1,4 @@
 import type { BuiltInEngine } from '../built-in.js';
-import { withRedisEnvironment } from '../redis/options.js';
 import { KinesisEngine } from './kinesis-engine.js';
 import { KINESIS_DEFAULTS, kinesisOptions, toStoreChoice, type KinesisOptions } from './options.js';
 
@@ -9,10 +8,11 @@ export const kinesisEngine: BuiltInEngine<KinesisOptions> = {
   options: kinesisOptions,
   addressKeys: ['region', 'endpoint'],
   // The AWS SDK reads its own variables.
-  withEnvironment(options, env) {
+  withEnvironment: (options) => options,
+  withRedis(options, complete) {
     const store = toStoreChoice(options.store);
     const isRedis = !('openGroup' in store) && store.type === 'redis';
-    return isRedis ? { ...options, store: withRedisEnvironment(store, env) } : options;
+    return isRedis ? { ...options, store: complete(store) } : options;
   },
   create: (options, context) =>
     new KinesisEngine({ ...KINESIS_DEFAULTS, ...options, store: toStoreChoice(options.store) }, context),

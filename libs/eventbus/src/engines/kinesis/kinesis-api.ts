@@ -3,6 +3,7 @@ import { messageOf } from '../../core/errors.js';
 import { quote } from '../../core/logger.js';
 import { requirePeer } from '../../core/util/peer.js';
 import type { EngineStatus } from '../contract.js';
+import type { Outage } from '../shared/lease-coordinator.js';
 import { AwsCalls, AwsError, clientConfig } from './aws.js';
 import type { KinesisSettings } from './options.js';
 
@@ -11,18 +12,23 @@ export type IteratorRequest = Omit<Sdk.GetShardIteratorInput, 'StreamName' | 'Sh
 /** The calls to one stream. It remembers how the last went, and the service's clock. */
 export class KinesisApi {
   readonly label: string;
-  status: EngineStatus = { connected: false };
+  outage?: Outage;
   /** A time that the service's clock has passed, in whole seconds, from the last answer. */
   serviceTime = 0;
 
   private readonly calls: AwsCalls;
   private readonly stream: { StreamName: string };
   private client?: Sdk.Kinesis;
+  private hasAnswered = false;
 
   constructor(private readonly settings: KinesisSettings) {
     this.label = `Kinesis stream ${quote(settings.streamName)}`;
     this.stream = { StreamName: settings.streamName };
     this.calls = new AwsCalls(settings.requestTimeoutMs);
+  }
+
+  get status(): EngineStatus {
+    return this.outage ? { connected: false, error: this.outage.error } : { connected: this.hasAnswered };
   }
 
   /** Loads the SDK. It comes before any call. */
@@ -108,12 +114,13 @@ export class KinesisApi {
         (options) => send(this.client!, options),
         timeoutMs,
       );
-      this.status = { connected: true };
+      this.hasAnswered = true;
+      this.outage = undefined;
       return reply;
     } catch (error) {
       // A caller that sets its own deadline expects to miss it.
       if (timeoutMs === undefined && isOutage(error))
-        this.status = { connected: false, error: messageOf(error) };
+        this.outage = { since: this.outage?.since ?? performance.now(), error: messageOf(error) };
       throw error;
     }
   }

@@ -75,12 +75,23 @@ export class KinesisEngine implements Engine {
   }
 
   async subscribe(request: ReadRequest, sink: Sink): Promise<Reader> {
-    const { layout, poller, settings, log } = this;
+    const { api, layout, poller, settings, log } = this;
     const store =
       request.group === undefined ? new MemoryLeaseStore() : await this.store.openGroup(request.group);
     const leaseMs = store instanceof MemoryLeaseStore ? MEMORY_LEASE_MS : settings.leaseMs;
     const origin = await this.origins.pin(store, request.startFrom, leaseMs);
-    const reader = new StreamReader({ request, sink, store, leaseMs, origin, layout, poller, settings, log });
+    const reader = new StreamReader({
+      request,
+      sink,
+      store,
+      leaseMs,
+      origin,
+      api,
+      layout,
+      poller,
+      settings,
+      log,
+    });
     await reader.start();
     return reader;
   }

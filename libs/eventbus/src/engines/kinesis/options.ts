@@ -41,7 +41,7 @@ export interface KinesisOptions extends AwsOptions, PublishLimits {
   createStream?: boolean;
   /** The shards of a stream that this instance creates. Default: 1. */
   shardCount?: number;
-  /** `channel` puts the keyless events of a channel in one shard. Default: `key`. */
+  /** `channel` puts each channel in one shard, whatever the keys. Default: `key`. */
   partitionBy?: 'key' | 'channel';
   /** Where leases, checkpoints and dead letters are kept. Default: `memory`, which is for development. */
   store?: 'dynamodb' | 'redis' | 'memory' | StoreChoice;
@@ -98,6 +98,7 @@ const credentials: rule.Rule<AwsCredentials> = (value, path) => {
   const given = rule.object(value, path);
   rule.secret(given.accessKeyId, `${path}.accessKeyId`);
   rule.secret(given.secretAccessKey, `${path}.secretAccessKey`);
+  if (given.sessionToken) rule.secret(given.sessionToken, `${path}.sessionToken`);
   // A copy, because the SDK writes to it.
   return { ...given } as unknown as AwsCredentials;
 };

@@ -14,6 +14,7 @@ import {
   type Origin,
   type Position,
 } from './checkpoints.js';
+import type { KinesisApi } from './kinesis-api.js';
 import type { KinesisSettings } from './options.js';
 import { toIncoming } from './records.js';
 import type { Cursor, ShardPoller } from './shard-poller.js';
@@ -28,6 +29,7 @@ export interface ReaderParts {
   readonly store: LeaseStore;
   readonly leaseMs: number;
   readonly origin: Origin;
+  readonly api: KinesisApi;
   readonly layout: StreamLayout;
   readonly poller: ShardPoller;
   readonly settings: KinesisSettings;
@@ -47,7 +49,7 @@ export class StreamReader implements Reader {
   private readable = new Map<string, Shard>();
 
   constructor(private readonly parts: ReaderParts) {
-    const { request, sink, store, leaseMs, settings, log } = parts;
+    const { request, sink, store, leaseMs, api, settings, log } = parts;
     this.coordinator = new LeaseCoordinator<Position>({
       group: request.group ?? request.subscriber,
       store,
@@ -58,6 +60,7 @@ export class StreamReader implements Reader {
       commitDelayMs: settings.checkpointIntervalMs,
       checkpointOf: toCheckpoint,
       partitions: (state) => this.partitions(state),
+      outage: () => api.outage,
       read: (ownership) => void this.follow(this.readable.get(ownership.partition)!, ownership),
     });
   }

@@ -36,7 +36,7 @@ export class StreamWriter {
   }
 
   publish({ key, channel, body }: OutgoingRecord, signal?: AbortSignal): Promise<number | void> {
-    const orderedBy = key ?? (this.settings.partitionBy === 'channel' ? channel : undefined);
+    const orderedBy = this.settings.partitionBy === 'channel' ? channel : key;
     const data = typeof body === 'string' ? Buffer.from(body) : body;
     return this.add(
       orderedBy === undefined ? anyPartitionKey() : partitionKeyFor(orderedBy),

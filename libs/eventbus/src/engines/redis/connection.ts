@@ -63,6 +63,8 @@ export class RedisConnection {
   readonly label: string;
   readonly prefix: string;
   readonly timeoutMs: number;
+  /** When it last stopped being ready, on the `performance` clock. */
+  droppedAt = 0;
   private readonly address: ReturnType<typeof addressOf>;
   private readonly tickMs: number;
   /** The newest client, from the moment that it starts to connect. */
@@ -135,7 +137,9 @@ export class RedisConnection {
   }
 
   private async open(): Promise<Redis> {
-    const client = await this.createClient();
+    const ioredis = await import('ioredis');
+    if (this.isClosed) throw this.closedError();
+    const client = this.createClient(ioredis.Redis);
     this.client = client;
     client.on('error', (error) => this.drop(client, error));
     client.on('end', () => this.drop(client, 'the connection was closed'));
@@ -151,11 +155,9 @@ export class RedisConnection {
     return client;
   }
 
-  private async createClient(): Promise<Redis> {
-    const { Redis } = await import('ioredis');
-    if (this.isClosed) throw this.closedError();
+  private createClient(Client: typeof Redis): Redis {
     const { host, port, username, password, tls } = this.address;
-    return new Redis({
+    return new Client({
       host,
       port,
       username,
@@ -184,7 +186,10 @@ export class RedisConnection {
     if (client === undefined || client !== this.client) return;
     this.client = undefined;
     this.failure = this.explain(cause);
-    if (this.isReady) this.watchIn(RECONNECT_DELAY_MS);
+    if (this.isReady) {
+      this.droppedAt = performance.now();
+      this.watchIn(RECONNECT_DELAY_MS);
+    }
     this.isReady = false;
     // A polite disconnect waits for a peer that may never answer.
     if (client.stream) client.stream.destroy();

@@ -1,7 +1,6 @@
 import type { Closeable } from '../../core/bus/runtime.js';
 import type { DedupeStore } from '../../core/config/worker-options.js';
 import type { BuiltInEngine } from '../built-in.js';
-import type { EngineContext } from '../contract.js';
 import { RedisConnection } from './connection.js';
 import { RedisDedupeStore } from './dedupe-store.js';
 import { redisOptions, withRedisEnvironment, type RedisOptions } from './options.js';
@@ -22,9 +21,6 @@ export const redisStreamsEngine: BuiltInEngine<RedisOptions> = {
   create: (options, { logger }) => new RedisStreamsEngine(options, logger),
 };
 
-export function createRedisDedupeStore(
-  options: RedisOptions,
-  _context?: EngineContext,
-): DedupeStore & Closeable {
+export function createRedisDedupeStore(options: RedisOptions): DedupeStore & Closeable {
   return new RedisDedupeStore(new RedisConnection(options));
 }

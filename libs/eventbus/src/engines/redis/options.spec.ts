@@ -91,6 +91,7 @@ describe('the address of Redis', () => {
     [{ host: 'a:6379' }, {}, 'no port'],
     [{}, { REDIS_PORT: 'tcp://10.0.0.1:6379' }, 'REDIS_PORT'],
     [{ tls: 'KEY hunter2' }, {}, 'redis.tls'],
+    [{ tls: { passphrase: 2468 } }, {}, 'redis.tls.passphrase is a number'],
     [{ pasword: 'hunter2' }, {}, 'redis.pasword is not an option'],
     [{ keyPrefix: 'a' }, {}, 'prefix'],
     [{ partitions: 0 }, {}, 'redis.partitions'],

@@ -27,7 +27,7 @@ export interface RedisConnectionOptions {
 export interface RedisOptions extends RedisConnectionOptions, PublishLimits {
   /** Streams: the partitions of a topic that this instance creates. An existing topic keeps its own. Default: 8. */
   partitions?: number;
-  /** Streams: `channel` puts the keyless events of a channel in one partition. Default: `key`. */
+  /** Streams: `channel` puts each channel in one partition, whatever the keys. Default: `key`. */
   partitionBy?: 'key' | 'channel';
   /** Streams: how long a silent replica keeps its partitions. Default: 10000. */
   leaseMs?: number;
@@ -81,7 +81,11 @@ const connectionRules: rule.Rules<RedisConnectionOptions> = {
   password: (value, path) => (value === '' ? value : rule.secret(value, path)),
   database: rule.integer(0),
   tls: (value, path) => {
-    if (rule.isObject(value)) return value;
+    if (rule.isObject(value)) {
+      // Node's own complaint would quote it.
+      if (value.passphrase) rule.secret(value.passphrase, `${path}.passphrase`);
+      return value;
+    }
     // A long text here is likely to be a key.
     if (typeof value === 'string' && value.length > 5)
       throw rule.invalidSecret(path, value, 'true, false or the options of tls.connect');

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { crc32 } from 'node:zlib';
 import { messageOf } from '../../core/errors.js';
+import { quote } from '../../core/logger.js';
 import { noop } from '../../core/util/async.js';
 import type { ReaderStatus } from '../contract.js';
 import { Alarm } from './lease-alarm.js';
@@ -12,6 +13,14 @@ export type { Ownership } from './lease-keeper.js';
 /** Partition ids by pool. Each pool is divided evenly among the members that list it. */
 export type Pools = ReadonlyMap<string, readonly string[]>;
 
+const NO_POOLS: Pools = new Map();
+
+export interface Outage {
+  /** The first failure since the last success, on the `performance` clock. */
+  readonly since: number;
+  readonly error: string;
+}
+
 export interface CoordinatorOptions<Position> extends KeeperOptions<Position> {
   /** How often members and partitions are looked at. Default: a fifth of the lease, at most 1000. */
   readonly heartbeatMs?: number;
@@ -20,6 +29,8 @@ export interface CoordinatorOptions<Position> extends KeeperOptions<Position> {
    * partition that it stops listing is finished, committed and freed.
    */
   partitions(state: GroupState): Pools | Promise<Pools>;
+  /** Undefined while this member can reach the log. It has to find that out without owning anything. */
+  outage(): Outage | undefined;
   /** Starts fetching, until the ownership's signal aborts. It must not throw. */
   read(ownership: Ownership<Position>): void;
 }
@@ -40,9 +51,10 @@ export class LeaseCoordinator<Position> {
   private readonly id = randomUUID();
   private readonly alarm = new Alarm();
   private readonly keeper: LeaseKeeper<Position>;
-  private pools: Pools = new Map();
+  private pools = NO_POOLS;
   private running?: Promise<void>;
   private error?: string;
+  private isAside = false;
   private isSettled = false;
   private isClosed = false;
 
@@ -67,7 +79,8 @@ export class LeaseCoordinator<Position> {
   }
 
   status(): Omit<ReaderStatus, 'lag'> {
-    const error = this.error ?? this.keeper.error;
+    const error =
+      this.error ?? this.keeper.error ?? (this.isAside ? this.options.outage()?.error : undefined);
     if (error !== undefined) return { state: 'crashed', error };
     return { state: this.isSettled ? 'reading' : 'joining' };
   }
@@ -100,7 +113,8 @@ export class LeaseCoordinator<Position> {
   private async balance(): Promise<void> {
     const announced = this.pools;
     let state = await this.heartbeat();
-    const pools = (this.pools = await this.options.partitions(state));
+    const readable = await this.options.partitions(state);
+    const pools = (this.pools = this.mustStepAside() ? NO_POOLS : readable);
     if ([...pools.keys()].some((pool) => !announced.has(pool))) state = await this.heartbeat();
 
     const listed = new Set([...pools.values()].flat());
@@ -112,6 +126,18 @@ export class LeaseCoordinator<Position> {
       [...pools].map(([pool, partitions]) => this.balancePool(pool, partitions, state)),
     );
     this.isSettled = results.map(unwrap).every(Boolean);
+  }
+
+  /** A member that reaches the store but not the log would otherwise renew its leases for ever. */
+  private mustStepAside(): boolean {
+    const { group, leaseMs, logger } = this.options;
+    const outage = this.options.outage();
+    const isDue = outage !== undefined && performance.now() - outage.since >= leaseMs;
+    if (isDue && !this.isAside)
+      logger.warn(
+        `This replica of ${quote(group)} leaves its partitions to others until it can read again: ${outage.error}`,
+      );
+    return (this.isAside = isDue);
   }
 
   private heartbeat(): Promise<GroupState> {

@@ -46,18 +46,19 @@ export const deliveryChecks: Check[] = [
     },
   },
   {
-    name: 'delivers events with any key, or none',
+    name: 'delivers events with no key, and those with any key in order',
     async run(trial) {
-      const keys = [undefined, undefined, '', ' ', '0', '{注文}:*', 'k'.repeat(1_000)];
+      const keys = [undefined, '', ' ', '0', '{注文}:*', 'k'.repeat(1_000)];
+      const numbers = range(0, 12);
       const bus = await trial.start();
       const inbox = await trial.listen(bus, trial.channel);
-      await Promise.all(keys.map((key, index) => bus.publish(trial.channel, index, { key })));
-      await trial.received(inbox, keys.length);
-      const events = inbox.events.toSorted((a, b) => Number(a.payload) - Number(b.payload));
-      assert.deepEqual(
-        events.map(({ key }) => key),
-        keys,
-      );
+      await Promise.all(keys.flatMap((key) => numbers.map((n) => bus.publish(trial.channel, n, { key }))));
+      await trial.received(inbox, keys.length * numbers.length);
+      for (const key of keys) {
+        const got = inbox.events.filter((event) => event.key === key).map(({ payload }) => Number(payload));
+        if (key === undefined) got.sort((a, b) => a - b);
+        assert.deepEqual({ key, got }, { key, got: numbers });
+      }
     },
   },
   {

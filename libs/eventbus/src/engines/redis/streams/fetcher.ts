@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { setMaxListeners } from 'node:events';
 import { messageOf } from '../../../core/errors.js';
 import { backoffDelay, deferred, noop, pause, type Deferred } from '../../../core/util/async.js';
+import type { Outage } from '../../shared/lease-coordinator.js';
 import type { RedisConnection } from '../connection.js';
 import type { Cursor, Entry } from './cursor.js';
 import type { StreamLog } from './log.js';
@@ -35,8 +36,13 @@ export class StreamFetcher {
     this.wakeKey = log.key('wake', randomUUID());
   }
 
+  get outage(): Outage | undefined {
+    const { error } = this.connection.status();
+    return error === undefined ? undefined : { since: this.connection.droppedAt, error };
+  }
+
   get error(): string | undefined {
-    return this.connection.status().error ?? this.failure;
+    return this.outage?.error ?? this.failure;
   }
 
   async start(): Promise<void> {

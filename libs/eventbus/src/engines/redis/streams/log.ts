@@ -14,6 +14,8 @@ const LAYOUT_VERSION = 'v1';
 const DEFAULT_PARTITIONS = 8;
 const SERIAL_MEMORY_MS = 600_000;
 const MAX_WARNED_TOPICS = 1_000;
+/** `<topic>:<index>:<entry id>`, as a cursor makes it. */
+const RECORD_ID = /^(.*):(\d+):[^:]*$/s;
 
 export interface PartitionInfo {
   readonly id: string;
@@ -58,10 +60,12 @@ export class StreamLog {
     return `${this.base}:stream:${partition}`;
   }
 
-  /** Moves a letter from the store with these keys to its partition. False means that it was gone. */
+  /** Moves a letter from the store with these keys to the partition that it came from. False if it was gone. */
   async requeue({ id, group, record }: StoredDeadLetter, letterKeys: readonly string[]): Promise<boolean> {
     const { channel = '', key, body } = record;
-    const args = [...this.limits, this.hashOf(channel, key), channel, key ?? '', body ?? '', group, id];
+    // Another program's entry may name a channel whose topic the group does not read.
+    const [, topic, index] = RECORD_ID.exec(record.id!)!;
+    const args = [...this.limits, index!, channel, key ?? '', body ?? '', group, id, topic!];
     return (await this.connection.evaluate(REQUEUE, [this.base, ...letterKeys], args)) === 1;
   }
 
@@ -117,9 +121,9 @@ export class StreamLog {
     await this.connection.evaluate(TRIM, [this.base], [Math.ceil(retentionMs), Math.ceil(restMs)]);
   }
 
-  private hashOf(channel: string, key: string | Buffer | null | undefined): number {
-    if (key?.length) return crc32(key);
-    return this.options.partitionBy === 'channel' ? crc32(channel) : (this.turn = (this.turn + 1) >>> 0);
+  private hashOf(channel: string, key: string | undefined): number {
+    if (this.options.partitionBy === 'channel') return crc32(channel);
+    return key === undefined ? (this.turn = (this.turn + 1) >>> 0) : crc32(key);
   }
 
   private checkCount(topic: string, count: number): void {

@@ -83,6 +83,7 @@ export class GroupReader extends StreamReader {
       commitDelayMs: COMMIT_DELAY_MS,
       checkpointOf,
       partitions: async () => poolsOf(await this.survey()),
+      outage: () => this.fetcher.outage,
       read: (ownership) => {
         const cursor = this.follow(ownership);
         ownership.signal.addEventListener('abort', () => this.fetcher.remove(cursor));

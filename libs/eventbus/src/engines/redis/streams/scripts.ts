@@ -88,10 +88,11 @@ return { failures, differing }`);
 /**
  * Moves a dead letter back to its partition in one step, so that two redrives cannot both succeed.
  * KEYS[2] and [3] are the letters and their order.
- * ARGV: partitions, maxLength, hash, channel, key, body, the group and the letter's id.
+ * ARGV: partitions, maxLength, the partition's index, channel, key, body, the group, the letter's id and the topic.
  */
 export const REQUEUE = script(`${APPENDING}
 if redis.call('HEXISTS', KEYS[2], ARGV[8]) == 0 then return 0 end
+byChannel[ARGV[4]] = topicOf(ARGV[9])
 local failure = append(ARGV[3], ARGV[4], 'key', ARGV[5], 'body', ARGV[6], 'group', ARGV[7])
 if failure then return redis.error_reply(failure) end
 finish()
