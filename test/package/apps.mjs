@@ -1,25 +1,16 @@
 import { cpSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { npmInstall, run } from './shell.mjs';
+import { npmInstall } from './shell.mjs';
 
-const COMMON = [
-  'reflect-metadata@0.2',
-  'rxjs@7',
-  'jest@30',
-  '@types/jest@30',
-  '@types/node@20',
-  'zod@4',
-  'valibot@1',
-];
+const COMMON = ['reflect-metadata@0.2', 'rxjs@7', '@types/node@20', 'zod@4', 'valibot@1'];
 const nest = (version) => ['common', 'core', 'testing'].map((name) => `@nestjs/${name}@${version}`);
 
-/** The set-up that `nest new` writes. Nest 12 is ESM, so there Jest runs what tsc has compiled. */
+/** The first has the Jest set-up that `nest new` writes. */
 export const APPS = [
   {
     name: 'Nest 11, CommonJS',
     type: 'commonjs',
-    packages: [...nest('11'), 'typescript@5', 'ts-jest@29'],
-    nodeOptionsForJest: [],
+    packages: [...nest('11'), 'typescript@5', 'jest@30', 'ts-jest@29', '@types/jest@30'],
     jest: {
       moduleFileExtensions: ['js', 'json', 'ts'],
       rootDir: 'src',
@@ -32,8 +23,6 @@ export const APPS = [
     name: 'Nest 12, ESM',
     type: 'module',
     packages: [...nest('12.6.3'), 'typescript@6.0'],
-    nodeOptionsForJest: ['--experimental-vm-modules'],
-    jest: { rootDir: 'dist', testRegex: '.*\\.spec\\.js$', transform: {}, testEnvironment: 'node' },
   },
 ];
 
@@ -46,7 +35,6 @@ const COMPILER_OPTIONS = {
   experimentalDecorators: true,
   strict: true,
   skipLibCheck: false,
-  types: ['node', 'jest'],
   rootDir: 'src',
   outDir: 'dist',
 };
@@ -64,38 +52,17 @@ export async function createApp(root, folder, { type, packages, jest }, main) {
   };
   mkdirSync(join(folder, 'src'), { recursive: true });
   writeJson('package.json', { name: 'shop', private: true, type, jest });
-  writeJson('tsconfig.json', {
-    compilerOptions: COMPILER_OPTIONS,
-    include: ['src'],
-    exclude: ['src/declared.ts'],
-  });
-  writeJson('tsconfig.declared.json', { compilerOptions: COMPILER_OPTIONS, files: ['src/declared.ts'] });
+  const compilerOptions = { ...COMPILER_OPTIONS, types: jest ? ['node', 'jest'] : ['node'] };
+  writeJson('tsconfig.json', { compilerOptions, include: ['src'], exclude: ['src/declared.ts'] });
+  writeJson('tsconfig.declared.json', { compilerOptions, files: ['src/declared.ts'] });
   writeFileSync(join(folder, 'src/main.ts'), main);
   copy('package/app/checks.ts', 'checks.ts');
   copy('package/app/on-node.ts', 'on-node.ts');
-  copy('package/app/on-jest.ts', 'checks.spec.ts');
+  if (jest) copy('package/app/on-jest.ts', 'checks.spec.ts');
   for (const name of ['same.ts', 'declared.ts', 'undeclared.ts']) copy(`types/fixtures/${name}`, name);
-  cpSync(join(root, 'test/package/app/terminus.cjs'), join(folder, 'terminus.cjs'));
+  for (const name of ['compile.cjs', 'terminus.cjs'])
+    cpSync(join(root, 'test/package/app', name), join(folder, name));
   await npmInstall(folder, ...COMMON, ...packages);
-}
-
-/** Compiles with every declaration file checked. Only errors in other people's are let pass. */
-export async function compileApp(folder, project) {
-  try {
-    await run(
-      folder,
-      process.execPath,
-      'node_modules/typescript/bin/tsc',
-      '-p',
-      project,
-      '--pretty',
-      'false',
-    );
-  } catch (error) {
-    const errors = error.output.split('\n').filter((line) => line.includes('error TS'));
-    if (errors.length === 0 || errors.some((line) => !/^node_modules\/(?!socle-eventbus\/)/.test(line)))
-      throw error;
-  }
 }
 
 /** The path of a Node of this major version: the one that is running, or else one from npm. */

@@ -1,14 +1,33 @@
 // Installs the package as its users do, outside the checkout, and runs it there. It needs the npm registry.
 // With --keep, the apps are left behind for a closer look.
+// To build from a git URL, npm installs every devDependency. Only those that the build needs are left in the
+// repository under test, which saves minutes. With --all-tools, none is taken out.
 import assert from 'node:assert/strict';
-import { cpSync, existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
+import {
+  cpSync,
+  existsSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, relative } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
-import { APPS, compileApp, createApp, findNode } from './apps.mjs';
+import { APPS, createApp, findNode } from './apps.mjs';
 import { npmInstall, run } from './shell.mjs';
 
 const NODE_MAJORS = [20, 24];
+const BUILD_NEEDS = [
+  'typescript',
+  '@types/node',
+  '@nestjs/common',
+  '@nestjs/core',
+  'reflect-metadata',
+  'rxjs',
+];
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 const WORK = mkdtempSync(join(tmpdir(), 'socle-eventbus-package-'));
 const SOURCE = join(WORK, 'source');
@@ -34,12 +53,20 @@ async function copySource() {
   const listed = await run(ROOT, 'git', 'ls-files', '-z', '--cached', '--others', '--exclude-standard');
   for (const file of listed.split('\0'))
     if (file && existsSync(join(ROOT, file))) cpSync(join(ROOT, file), join(SOURCE, file));
+  if (!process.argv.includes('--all-tools')) {
+    const devDependencies = Object.fromEntries(
+      BUILD_NEEDS.map((name) => [name, manifest.devDependencies[name]]),
+    );
+    writeFileSync(join(SOURCE, 'package.json'), JSON.stringify({ ...manifest, devDependencies }, null, 2));
+  }
   const settings = ['user.name=check', 'user.email=check@example.com', 'commit.gpgsign=false'];
   const git = (...args) => run(SOURCE, 'git', ...settings.flatMap((each) => ['-c', each]), ...args);
   await git('init', '--quiet');
   await git('add', '--all');
   await git('commit', '--quiet', '--message', 'Source');
   symlinkSync(join(ROOT, 'node_modules'), join(SOURCE, 'node_modules'));
+  // The build replaces it if it is stale.
+  if (existsSync(join(ROOT, 'dist'))) cpSync(join(ROOT, 'dist'), join(SOURCE, 'dist'), { recursive: true });
 }
 
 async function pack() {
@@ -93,8 +120,9 @@ async function checkApp(app, folder, source, nodes) {
     );
   });
   if (!isInstalled) return;
-  await step('compiles without skipLibCheck', () => compileApp(folder, 'tsconfig.json'));
-  await step('checks a declared EventMap', () => compileApp(folder, 'tsconfig.declared.json'));
+  await step('compiles without skipLibCheck, with and without an EventMap', () =>
+    run(folder, process.execPath, 'compile.cjs', 'tsconfig.json', 'tsconfig.declared.json'),
+  );
   for (const [major, finding] of nodes) {
     const node = async (...args) => run(folder, await finding, ...args);
     await step(`Node ${major} runs the README's example`, async () => {
@@ -106,13 +134,9 @@ async function checkApp(app, folder, source, nodes) {
       for (const line of printed) assert.ok(lines.includes(line), `It did not print: ${line}`);
     });
     await step(`Node ${major} passes the checks`, () => node('dist/on-node.js'));
+    if (!app.jest) continue;
     await step(`Jest on Node ${major} passes the checks`, () =>
-      node(
-        ...app.nodeOptionsForJest,
-        'node_modules/jest/bin/jest.js',
-        '--runInBand',
-        `--cacheDirectory=${folder}/.jest`,
-      ),
+      node('node_modules/jest/bin/jest.js', '--runInBand', `--cacheDirectory=${folder}/.jest`),
     );
   }
   if (app.type !== 'commonjs') return;

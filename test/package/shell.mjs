@@ -10,7 +10,7 @@ const INHERITED = Object.entries(process.env).filter(
     ),
 );
 
-/** Resolves with what the command printed. A failure carries it as `output`. */
+/** Resolves with what the command printed. */
 export function run(cwd, command, ...args) {
   const options = {
     cwd,
@@ -21,8 +21,7 @@ export function run(cwd, command, ...args) {
   return new Promise((resolve, reject) => {
     execFile(command, args, options, (error, stdout, stderr) => {
       if (!error) return resolve(stdout);
-      const output = `${stdout}${stderr}`;
-      reject(Object.assign(new Error(`${[command, ...args].join(' ')} failed:\n${output}`), { output }));
+      reject(new Error(`${[command, ...args].join(' ')} failed:\n${stdout}${stderr}`));
     });
   });
 }
