@@ -2,7 +2,9 @@ import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { Injectable } from '@nestjs/common';
+import { Test } from '@nestjs/testing';
 import { KafkaPushWorker, PushWorker, SocleEventBusModule } from 'socle-eventbus';
+import { EventBusTestKit } from 'socle-eventbus/testing';
 import { afterTest } from '../support/apps.js';
 import { setEnvironment, startKit } from './kit-app.js';
 
@@ -124,6 +126,25 @@ describe('the test kit', () => {
     const { bus } = await startKit({ mode: 'kafka', kafka: { brokers: [undefined] } }, [Failing]);
 
     expect(bus.isHealthy()).toBe(true);
+  });
+
+  it.each([
+    [404, undefined, {}],
+    [404, '', {}],
+    [200, 'secret', {}],
+    [200, undefined, { EVENTBUS_ADMIN_TOKEN: 'secret' }],
+  ])('answers %i on the admin API, given the token %p and the variables %j', async (status, token, env) => {
+    setEnvironment(env);
+    const imports = [SocleEventBusModule.forRoot({ logger: false, admin: { token } })];
+    const module = await new EventBusTestKit().install(Test.createTestingModule({ imports })).compile();
+    const app = module.createNestApplication({ logger: false, forceCloseConnections: true });
+    afterTest(() => app.close());
+    await app.listen(0, '127.0.0.1');
+
+    const headers = { authorization: 'Bearer secret' };
+    const reply = await fetch(`${await app.getUrl()}/admin/eventbus/stats`, { headers });
+
+    expect(reply.status).toBe(status);
   });
 
   it.each(['memory', 'redis', 'kafka'])('takes a startFrom date on %s', async (mode) => {

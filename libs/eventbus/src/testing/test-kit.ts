@@ -129,9 +129,11 @@ export class EventBusTestKit {
 /** The app's options, less those that reach outside the process. They may well be incomplete in a test. */
 function offlineOptions(given: unknown, overrides: EventBusModuleOptions = {}): EventBusModuleOptions {
   const replacesEngines = overrides.mode !== undefined || overrides.engines !== undefined;
+  const options = rule.object(given, 'The options');
   return moduleOptions(
     {
-      ...rule.object(given, 'The options'),
+      ...options,
+      ...(lacksCredentials(options.admin) && { admin: false }),
       ...(replacesEngines && { mode: undefined, engines: undefined, routing: undefined }),
       enabled: true,
       consume: true,
@@ -143,4 +145,9 @@ function offlineOptions(given: unknown, overrides: EventBusModuleOptions = {}): 
     },
     '',
   );
+}
+
+/** A token that comes from production's secrets is missing in a test. The API then stays off. */
+function lacksCredentials(admin: unknown): boolean {
+  return rule.isObject(admin) && !admin.token && !admin.guards && !process.env.EVENTBUS_ADMIN_TOKEN;
 }
