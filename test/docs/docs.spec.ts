@@ -1,5 +1,10 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import * as main from 'socle-eventbus';
+import * as testing from 'socle-eventbus/testing';
+import { adminRules } from '../../libs/eventbus/src/admin/index.js';
+import { observabilityRules } from '../../libs/eventbus/src/observability/index.js';
+import { eventBusRules } from '../../libs/eventbus/src/options.js';
 import { compile, ROOT } from '../types/compiler.js';
 import { anchorsOf, blocksOf, relativeLinksOf } from './markdown.js';
 
@@ -58,6 +63,34 @@ describe('the docs', () => {
 
   it.each(pages)('%s has no broken link', (page) => {
     expect(brokenLinksOf(page, read(page))).toEqual([]);
+  });
+
+  it('name every class, function and constant that the package exports', () => {
+    const text = pages.map(read).join('\n');
+    const names = Object.keys({ ...main, ...testing });
+
+    expect(names).toContain('EventBusTestKit');
+    expect(names.filter((name) => !new RegExp(`\\b${name}\\b`).test(text))).toEqual([]);
+  });
+
+  it('give every option of the module in configuration.md, and no other', () => {
+    const firstCells = read('docs/configuration.md').match(/^\| `[^|]+/gm);
+    const documented = firstCells.join().match(/(?<=`)\w+(?=`)/g);
+    const rules = { ...eventBusRules, ...observabilityRules, ...adminRules };
+
+    expect(documented.sort()).toEqual([...Object.keys(rules), 'globalEnhancers'].sort());
+  });
+
+  it('give every variable that the library reads in configuration.md, and no other', () => {
+    const variablesIn = (text) =>
+      [...new Set(text.match(/(?<=['`])(EVENTBUS|KAFKA|REDIS)_[A-Z_]+(?=['`])/g))].sort();
+    const sources = readdirSync(join(ROOT, 'libs'), { recursive: true }).filter((name) =>
+      /(?<!\.spec)\.ts$/.test(name),
+    );
+    const used = variablesIn(sources.map((name) => read(`libs/${name}`)).join('\n'));
+
+    expect(used).toContain('EVENTBUS_MODE');
+    expect(variablesIn(read('docs/configuration.md'))).toEqual(used);
   });
 
   it('give every error code in errors.md', () => {
