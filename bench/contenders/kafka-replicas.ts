@@ -18,7 +18,7 @@ export async function group({ replicas, partitions, count, ...parameters }) {
       for (const n of handled) ledger.note({ n });
     });
   }
-  await waitFor(() => members.every(({ owned }) => owned === partitions / replicas), { timeoutMs: 90_000 });
+  await waitFor(() => members.every(({ owned }) => owned >= partitions / replicas), { timeoutMs: 90_000 });
   const startedAt = performance.now();
   for (const { child } of members) child.send('go');
   const figures = await ledger.rate(startedAt);

@@ -34,14 +34,17 @@ export function countRecords(brokers, topic) {
   );
 }
 
-/** The bytes that the bus writes for a payload. */
+const times = [];
+
+/** The bytes that the bus writes for a payload, when it publishes fifty a millisecond. */
 export function envelope(payload) {
   const { n, customer } = payload;
+  const ms = Math.floor(n / 50);
   const id = `00000000-0000-4000-8000-${String(n).padStart(12, '0')}`;
   return JSON.stringify({
     id,
     channel: 'orders.created',
-    timestamp: '2026-01-01T00:00:00.000Z',
+    timestamp: (times[ms] ??= new Date(Date.UTC(2026, 0) + ms).toISOString()),
     source: 'bench',
     payload,
     metadata: {},

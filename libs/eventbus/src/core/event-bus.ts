@@ -2,7 +2,8 @@ import type { DrainReport } from './bus/drain.js';
 import type { BusObserver } from './bus/notifier.js';
 import { labelsOf } from './bus/registry.js';
 import type { BusRuntime } from './bus/runtime.js';
-import * as stats from './bus/stats.js';
+import { busStats, channelStats, engineStats, subscriptionStats, workerStats } from './bus/stats.js';
+import type { BusStats, ChannelStats, EngineStats, SubscriptionStats, WorkerStats } from './bus/stats.js';
 import * as rule from './config/rules.js';
 import { EventBusError } from './errors.js';
 import { quote } from './logger.js';
@@ -68,29 +69,27 @@ export class EventBus extends ScopedBus {
     return this.#runtime.notifier.observe(rule.func<BusObserver>()(listener, 'The listener'));
   }
 
-  getStats(): stats.BusStats {
-    return stats.busStats(this.#runtime);
+  getStats(): BusStats {
+    return busStats(this.#runtime);
   }
 
-  getChannelStats(): Record<string, stats.ChannelStats> {
-    return Object.fromEntries(stats.channelStats(this.#runtime).map((each) => [each.channel, each]));
+  getChannelStats(): Record<string, ChannelStats> {
+    return Object.fromEntries(channelStats(this.#runtime).map((each) => [each.channel, each]));
   }
 
-  getEngineStats(): Record<string, stats.EngineStats> {
-    return Object.fromEntries(this.#runtime.links.map((link) => [link.name, stats.engineStats(link)]));
+  getEngineStats(): Record<string, EngineStats> {
+    return Object.fromEntries(this.#runtime.links.map((link) => [link.name, engineStats(link)]));
   }
 
-  getWorkerStats(): Record<string, stats.WorkerStats> {
+  getWorkerStats(): Record<string, WorkerStats> {
     return Object.fromEntries(
-      this.#runtime.registry
-        .workers()
-        .map((worker) => [worker.name, stats.workerStats(worker, this.#runtime)]),
+      this.#runtime.registry.workers().map((worker) => [worker.name, workerStats(worker, this.#runtime)]),
     );
   }
 
   /** The accounts of every subscriber, workers included. */
-  getSubscriptionStats(): stats.SubscriptionStats[] {
-    return this.#runtime.registry.all().map(stats.subscriptionStats);
+  getSubscriptionStats(): SubscriptionStats[] {
+    return this.#runtime.registry.all().map(subscriptionStats);
   }
 
   /** The channels and patterns that have a subscriber in this process. */

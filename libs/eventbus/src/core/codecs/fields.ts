@@ -72,18 +72,32 @@ export function readRecordKey(record: IncomingRecord, channel: string): string |
   return key === channel ? undefined : key;
 }
 
-/** Reads the time of an envelope, and remembers the last: a burst of events shares its millisecond. */
+/** What follows the minute in the text of `toISOString`. */
+const SECONDS = /[0-5]\d\.\d{3}Z$/y;
+const MINUTE_LENGTH = 17;
+
+/** Reads the time of an envelope. Parsing a date is slow, so it remembers the minute and adds the rest. */
 export class EventTimes {
-  private value: unknown = undefined;
-  private time: number | undefined = undefined;
+  private minute = '';
+  private minuteMs = 0;
 
   read(value: unknown, field: string, record: IncomingRecord): number {
-    if (value !== this.value) {
-      this.time = readTime(value, field);
-      this.value = value;
+    SECONDS.lastIndex = MINUTE_LENGTH;
+    if (typeof value !== 'string' || !SECONDS.test(value))
+      return readTime(value, field) ?? record.timestamp ?? Date.now();
+    const ms = digitsAt(value, MINUTE_LENGTH, 2) * 1000 + digitsAt(value, MINUTE_LENGTH + 3, 3);
+    if (this.minute === '' || !value.startsWith(this.minute)) {
+      this.minuteMs = readTime(value, field)! - ms;
+      this.minute = value.slice(0, MINUTE_LENGTH);
     }
-    return this.time ?? record.timestamp ?? Date.now();
+    return this.minuteMs + ms;
   }
+}
+
+function digitsAt(text: string, start: number, count: number): number {
+  let number = 0;
+  for (let at = start; at < start + count; at++) number = number * 10 + text.charCodeAt(at) - 48;
+  return number;
 }
 
 /** Formats times, and remembers the last: a burst of events shares its millisecond. */

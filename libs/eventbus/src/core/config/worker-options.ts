@@ -115,7 +115,9 @@ const schema: rule.Rule<StandardSchema> = (value, path) => {
 
 /** One pattern or several. */
 export const channels: rule.Rule<string[]> = (value, path) => {
-  const texts: unknown[] = Array.isArray(value) && value.length > 0 ? value : [value];
+  const texts: unknown[] = Array.isArray(value) ? value : [value];
+  if (texts.length === 0)
+    throw new EventBusError('INVALID_PATTERN', `${path}: the list is empty. Give a pattern.`);
   try {
     return [...new Set(Array.from(texts, (text) => Pattern.parse(text).text))];
   } catch (error) {

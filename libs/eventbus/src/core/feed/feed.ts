@@ -7,7 +7,7 @@ import { quote } from '../logger.js';
 import { Delivery, type Origin } from '../subscribers/delivery.js';
 import type { Subscriber } from '../subscribers/subscriber.js';
 import { deferred, ignorable, isThenable, noop, RESOLVED } from '../util/async.js';
-import { Fifo } from '../util/fifo.js';
+import { AdmissionLine } from './admission-line.js';
 import { PartitionClaim } from './partition-claim.js';
 import { undecodedEvent } from './undecoded.js';
 
@@ -30,15 +30,12 @@ export class Feed implements Sink {
   /** How many open records one claim may have, so that a stuck or early partition leaves room for the rest. */
   share = 0;
 
-  /** How much of the queue it may fill. */
-  private readonly capacity: number;
+  readonly line: AdmissionLine;
   private readonly claims = new Set<PartitionClaim<unknown>>();
-  private readonly line = new Fifo<PartitionClaim<unknown>>();
   private readonly closing = new AbortController();
   private subscribing?: Promise<unknown>;
   private reader?: Reader;
   private error?: string;
-  private isAdmitting = false;
   private isSealed = false;
   private closed?: Promise<void>;
 
@@ -49,9 +46,8 @@ export class Feed implements Sink {
     private readonly bus: BusRuntime,
   ) {
     // A backlog can wait in its log, and must leave room for events that cannot.
-    this.capacity = Math.ceil(
-      subscriber.capacity / (subscriber.links.every((each) => each.isDurable) ? 1 : 2),
-    );
+    const parts = subscriber.links.every((each) => each.isDurable) ? 1 : 2;
+    this.line = new AdmissionLine(subscriber, Math.ceil(subscriber.capacity / parts));
     this.maxUncommitted = subscriber.spec.options.maxUncommitted ?? 50_000;
     this.keep = group === undefined ? undefined : bus.deadLetters.durableKeeper(link, group);
     const stumbled = deferred();
@@ -98,27 +94,6 @@ export class Feed implements Sink {
     this.divideQueue();
   }
 
-  /** Gives a claim its turn at the queue, if it has something to admit. */
-  lineUp(claim: PartitionClaim<unknown>): void {
-    if (claim.isInLine || !claim.canAdmit) return;
-    claim.isInLine = true;
-    this.line.push(claim);
-    this.admit();
-  }
-
-  /** Fills the queue, one record from each claim in turn. */
-  admit(): void {
-    if (this.line.size === 0 || this.isAdmitting) return;
-    this.isAdmitting = true;
-    while (this.line.size > 0 && this.subscriber.queued < this.capacity) {
-      const claim = this.line.shift()!;
-      if (claim.canAdmit) claim.admitOne();
-      if (claim.canAdmit) this.line.push(claim);
-      else claim.isInLine = false;
-    }
-    this.isAdmitting = false;
-  }
-
   /** Decodes a record. Undefined means that it is not for this subscriber. */
   read(record: IncomingRecord, origin: Origin): Delivery | undefined | Promise<Delivery | undefined> {
     try {
@@ -145,6 +120,7 @@ export class Feed implements Sink {
     return (this.closed ??= RESOLVED.then(async () => {
       this.closing.abort();
       for (const claim of this.claims) claim.close();
+      this.line.close();
       await this.link.release(`The reader of ${quote(this.subscriber.name)}`, async () => {
         await this.subscribing?.catch(noop);
         await this.reader?.close();
@@ -193,7 +169,7 @@ export class Feed implements Sink {
   }
 
   private divideQueue(): void {
-    this.share = Math.ceil(this.capacity / Math.max(1, this.claims.size)) + this.subscriber.parallelism;
+    this.share = Math.ceil(this.line.capacity / Math.max(1, this.claims.size)) + this.subscriber.parallelism;
   }
 }
 

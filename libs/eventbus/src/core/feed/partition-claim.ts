@@ -67,7 +67,7 @@ export class PartitionClaim<Position> implements Claim<Position>, Origin {
     if (this.isSealed) return;
     this.tracker.add(position);
     this.staged.push(record);
-    this.feed.lineUp(this);
+    this.feed.line.join(this);
   }
 
   skip(position: Position): void {
@@ -105,7 +105,7 @@ export class PartitionClaim<Position> implements Claim<Position>, Origin {
     void read.then((delivery) => {
       this.isDecoding = false;
       if (!this.isSealed) this.admit(delivery, ticket);
-      this.feed.lineUp(this);
+      this.feed.line.join(this);
       this.feed.subscriber.checkQuiet();
     });
   }
@@ -135,7 +135,7 @@ export class PartitionClaim<Position> implements Claim<Position>, Origin {
   private finish(ticket: number): void {
     if (!this.active) return;
     if (this.tracker.finish(ticket)) this.onProgress?.();
-    this.feed.lineUp(this);
+    this.feed.line.join(this);
     if (this.roomAwaited !== undefined && this.isLow) {
       this.roomAwaited.resolve();
       this.roomAwaited = undefined;

@@ -26,8 +26,8 @@ export interface NativeSource {
   /** What it reads, for stats and logs. */
   readonly labels: readonly string[];
   readonly decode: Decoder;
-  /** What `ordering: 'key'` goes by, since a decoded key can be anything. */
-  keyOf(record: IncomingRecord): string | undefined;
+  /** What `ordering: 'key'` goes by, when the decoded key is not a string. */
+  readonly keyOf?: (record: IncomingRecord) => string | undefined;
 }
 
 export interface SubscriberSpec {
@@ -96,6 +96,11 @@ export abstract class Subscriber {
 
   get hasRoom(): boolean {
     return this.queued < this.capacity;
+  }
+
+  /** Whether it has enough at hand to keep busy, even if its queue has room. */
+  get isWellFed(): boolean {
+    return false;
   }
 
   /** Whether `idle()` and the drain have nothing to wait for here. */
@@ -174,7 +179,7 @@ export abstract class Subscriber {
   /** Lets in what was waiting for room. Call it whenever `queued` has fallen. */
   protected refill(): void {
     while (this.waitingRoom.size > 0 && this.hasRoom) this.waitingRoom.admitOne();
-    for (let index = 0; index < this.feeds.length; index++) this.feeds[index]!.admit();
+    for (let index = 0; index < this.feeds.length; index++) this.feeds[index]!.line.admit();
   }
 
   protected settle(delivery: Delivery, outcome: Outcome): void {

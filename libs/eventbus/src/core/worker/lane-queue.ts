@@ -20,6 +20,11 @@ export class LaneQueue {
   private readonly ready = new Fifo<Delivery>();
   private readonly lanes = new Map<string, Lane>();
 
+  /** Those that have not reached the front yet, and so may be free to run. */
+  get untried(): number {
+    return this.waiting.size;
+  }
+
   push(delivery: Delivery): void {
     this.waiting.push(delivery);
     this.size++;

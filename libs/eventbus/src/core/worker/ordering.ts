@@ -14,8 +14,8 @@ function orderingReader({ options, native }: SubscriberSpec): LaneKeyReader {
   const { ordering = 'key' } = options;
   if (ordering === 'none') return () => undefined;
   if (ordering === 'channel') return ({ event }) => event.channel;
-  if (ordering === 'key')
-    return native ? ({ record }) => record && native.keyOf(record) : ({ event }) => event.key;
+  const keyOf = native?.keyOf;
+  if (ordering === 'key') return keyOf ? ({ record }) => record && keyOf(record) : ({ event }) => event.key;
   return (delivery) => {
     if (delivery.verdict) return undefined;
     try {

@@ -16,6 +16,9 @@ import { faultOf, retryDelay } from './retry-policy.js';
 import { Scheduler } from './scheduler.js';
 import { Slots, type Slot } from './slots.js';
 
+/** How many events a worker wants at hand beyond those that it can run at once. */
+const LOOKAHEAD = 32;
+
 /** A start hook that fails stops start-up. The others are only logged. */
 export interface WorkerHooks {
   onInitialize?(): unknown;
@@ -74,6 +77,10 @@ export class Worker extends Subscriber {
 
   override get parallelism(): number {
     return this.concurrency * (this.batchGate?.options.size ?? 1);
+  }
+
+  override get isWellFed(): boolean {
+    return this.queue.untried >= this.parallelism + LOOKAHEAD;
   }
 
   override get isQuiet(): boolean {
@@ -182,7 +189,7 @@ export class Worker extends Subscriber {
 
   private startOne(): boolean {
     const delivery = this.queue.next();
-    if (delivery === undefined) return false;
+    if (delivery === undefined) return this.findMore();
     // With one slot nothing can overtake a running handler, so the lane is only taken if it fails.
     if (this.concurrency > 1) this.queue.hold(delivery);
     this.begin(delivery);
@@ -196,12 +203,18 @@ export class Worker extends Subscriber {
     const cannotGrow = this.isFinishing || !this.hasRoom || this.queue.peek()?.alone;
     if (!cannotGrow && !gate.allows(this.queue.size)) return false;
     const batch = this.queue.nextBatch(gate.options.size);
-    if (batch.length === 0) return false;
+    if (batch.length === 0) return this.findMore();
     gate.reset();
     for (const delivery of batch) this.begin(delivery);
     this.refill();
     this.run(batch[0]!, batch);
     return true;
+  }
+
+  /** For when all that was at hand waits behind keys in use. */
+  private findMore(): boolean {
+    this.refill();
+    return this.queue.untried > 0;
   }
 
   private begin(delivery: Delivery): void {

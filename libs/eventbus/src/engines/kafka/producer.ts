@@ -124,7 +124,7 @@ export class Producer {
         loads.map(async ({ topic, partition, messages }) => ({
           topic,
           partition,
-          bytes: await writeBatch(messages, compression, cluster),
+          bytes: await writeBatch(messages, compression, cluster.compression),
         })),
       );
       results = await produceTo(cluster, connections, leader, batches);

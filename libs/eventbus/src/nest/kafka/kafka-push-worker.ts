@@ -80,7 +80,7 @@ export abstract class KafkaPushWorker<K = string, V = unknown> extends AbstractP
         labels: selection.map(String),
         decode: (forwardTo === undefined ? decode : keepingRecord(decode)) as unknown as Decoder,
         // Latin-1 keeps different bytes apart, which UTF-8 does not.
-        keyOf: ({ key }) => key?.toString('latin1'),
+        keyOf: keyDecoder === 'string' ? undefined : ({ key }) => key?.toString('latin1'),
       },
       wrap:
         forwardTo === undefined

@@ -7,6 +7,7 @@ import type { KafkaDecoder, KafkaEvent, KafkaRecordInfo } from './kafka-event.js
 
 type Decode = (bytes: Buffer, record: KafkaRecordInfo) => unknown;
 type AnyEvent = KafkaEvent<unknown, unknown>;
+type Draft = AnyEvent & { key: unknown; payload: unknown };
 
 const NAMED: Record<KafkaDecoder<unknown> & string, Decode> = {
   json: (bytes) => parseJson(bytes),
@@ -26,22 +27,20 @@ export function recordDecoder(
   valueDecoder: KafkaDecoder<unknown>,
 ): (record: KafkaRecord) => AnyEvent | Promise<AnyEvent> {
   const [decodeKey, decodeValue] = [decoderOf(keyDecoder), decoderOf(valueDecoder)];
-  return (record) => {
-    const event = undecoded(record);
-    const withValue = (payload: unknown): AnyEvent => {
-      event.payload = payload;
-      return event;
-    };
-    const withKey = (key: unknown): AnyEvent | Promise<AnyEvent> => {
-      event.key = key;
-      return andThen(record.body && decodeValue(record.body, event), withValue);
-    };
-    return andThen(record.key === null ? undefined : decodeKey(record.key, event), withKey);
+  const withValue = (event: Draft, key: unknown, body: Buffer | null): AnyEvent | Promise<AnyEvent> => {
+    event.key = key;
+    const payload = body && decodeValue(body, event);
+    if (isThenable(payload)) return Promise.resolve(payload).then((value) => ({ ...event, payload: value }));
+    event.payload = payload;
+    return event;
   };
-}
-
-function andThen<T>(value: unknown, next: (value: unknown) => T | Promise<T>): T | Promise<T> {
-  return isThenable(value) ? Promise.resolve(value).then(next) : next(value);
+  return (record) => {
+    const { key: keyBytes, body } = record;
+    const event = undecoded(record, body === null);
+    const key = keyBytes === null ? undefined : decodeKey(keyBytes, event);
+    if (isThenable(key)) return Promise.resolve(key).then((value) => withValue(event, value, body));
+    return withValue(event, key, body);
+  };
 }
 
 function decoderOf(decoder: KafkaDecoder<unknown>): Decode {
@@ -50,7 +49,7 @@ function decoderOf(decoder: KafkaDecoder<unknown>): Decode {
     : (bytes, record) => decoder(Buffer.from(bytes), record);
 }
 
-function undecoded(record: KafkaRecord): AnyEvent & { key: unknown; payload: unknown } {
+function undecoded(record: KafkaRecord, isTombstone: boolean): Draft {
   const { topic, headerList } = record;
   const hasHeaders = headerList.length > 0;
   const headers = hasHeaders
@@ -69,6 +68,6 @@ function undecoded(record: KafkaRecord): AnyEvent & { key: unknown; payload: unk
     offset: String(record.offset),
     headers,
     rawHeaders: hasHeaders ? record.headers : (NO_METADATA as Record<string, never>),
-    isTombstone: record.body === null,
+    isTombstone,
   };
 }

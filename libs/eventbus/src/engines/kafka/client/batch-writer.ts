@@ -1,5 +1,6 @@
 import { BATCH, MAGIC } from './batch-format.js';
 import { COMPRESSION_IDS, type Compression } from './compression.js';
+import { crc32c } from './crc32c.js';
 import type { Header } from './record.js';
 
 export interface RecordContent {
@@ -11,11 +12,6 @@ export interface RecordContent {
 export interface SizedRecord extends RecordContent {
   /** What `sizeOf` gives. */
   readonly size: number;
-}
-
-export interface BatchTools {
-  readonly compression: Compression;
-  readonly kafkajs: { crc32C(bytes: Buffer): number };
 }
 
 /** The most that a record adds to its content: its length, attributes, time and offset. */
@@ -32,7 +28,7 @@ export function sizeOf({ key, body, headers }: RecordContent): number {
 export async function writeBatch(
   records: readonly SizedRecord[],
   kind: 'none' | 'gzip' | 'snappy',
-  { compression, kafkajs }: BatchTools,
+  compression: Compression,
 ): Promise<Buffer> {
   let batch = writeRecords(records);
   if (kind !== 'none') {
@@ -50,7 +46,7 @@ export async function writeBatch(
   batch.writeBigInt64BE(now, BATCH.baseTimestamp);
   batch.writeBigInt64BE(now, BATCH.maxTimestamp);
   batch.writeInt32BE(records.length, BATCH.count);
-  batch.writeUInt32BE(kafkajs.crc32C(batch.subarray(BATCH.attributes)), BATCH.crc);
+  batch.writeUInt32BE(crc32c(batch.subarray(BATCH.attributes)), BATCH.crc);
   return batch;
 }
 

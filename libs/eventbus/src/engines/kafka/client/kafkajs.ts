@@ -63,7 +63,6 @@ export interface Kafkajs {
     { versions: string[]; protocol(choice: { version: number }): (params?: object) => Exchange }
   >;
   createErrorFromCode(code: number): Error;
-  crc32C(bytes: Buffer): number;
   MemberMetadata: Codec<{ topics: string[]; userData: Buffer | null }>;
   MemberAssignment: Codec<{ assignment: Record<string, number[]> }>;
 }
@@ -74,7 +73,7 @@ export async function loadUntyped(modules: Promise<unknown>[]): Promise<unknown[
 }
 
 export async function loadKafkajs(): Promise<Kafkajs> {
-  const [Connection, Encoder, apiKeys, crc32C, ...groups] = await loadUntyped([
+  const [Connection, Encoder, apiKeys, ...groups] = await loadUntyped([
     // @ts-expect-error -- it has no types
     import('kafkajs/src/network/connection.js'),
     // @ts-expect-error -- it has no types
@@ -82,13 +81,11 @@ export async function loadKafkajs(): Promise<Kafkajs> {
     // @ts-expect-error -- it has no types
     import('kafkajs/src/protocol/requests/apiKeys.js'),
     // @ts-expect-error -- it has no types
-    import('kafkajs/src/protocol/recordBatch/crc32C/index.js'),
-    // @ts-expect-error -- it has no types
     import('kafkajs/src/protocol/requests/index.js'),
     // @ts-expect-error -- it has no types
     import('kafkajs/src/protocol/error.js'),
     // @ts-expect-error -- it has no types
     import('kafkajs/src/consumer/assignerProtocol.js'),
   ]);
-  return Object.assign({ Connection, Encoder, apiKeys, crc32C }, ...groups) as Kafkajs;
+  return Object.assign({ Connection, Encoder, apiKeys }, ...groups) as Kafkajs;
 }
