@@ -56,6 +56,28 @@ describeKafka('what a Kafka worker costs', () => {
     expect(counts.TCPWRAP).toBeLessThanOrEqual(1);
   });
 
+  it('decodes little ahead of a worker, and fills the queue once the worker stalls', async () => {
+    const kafka = await outside();
+    const topics = await kafka.createTopic(unique('legacy'));
+    const held = gate();
+    let [decoded, decodedAtFirstCall] = [0];
+    const handle = () => {
+      decodedAtFirstCall = decoded;
+      return held.opened;
+    };
+    const { bus } = await startApp(memoryService(), [
+      topicWorker({ topics, valueDecoder: () => ++decoded }, handle),
+    ]);
+    openAtEnd(held);
+    await waitFor(() => feedOf(bus, 'Legacy').state === 'reading');
+    await kafka.send(
+      topics,
+      range(1_000).map((n) => json(`key-${n}`, n)),
+    );
+    await waitFor(() => bus.getWorkerStats().Legacy.offered === 1_000);
+    expect(decodedAtFirstCall).toBeLessThan(50);
+  });
+
   describe('with a backlog', () => {
     let kafka, topics;
     beforeEach(async () => {

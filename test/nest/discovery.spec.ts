@@ -116,6 +116,7 @@ describe('a worker that is declared wrongly', () => {
   it.each([
     ['INVALID_PATTERN', ['Billing.charge', '">"'], [workerWith('orders.**')]],
     ['INVALID_PATTERN', ['Billing.charge', 'undefined'], [workerWith(undefined)]],
+    ['INVALID_PATTERN', ['Billing.charge', 'list is empty'], [workerWith([])]],
     ['INVALID_PATTERN', ['Billing.charge', 'undefined'], [workerWith(['a', undefined])]],
     ['INVALID_OPTION', ['Billing.charge', 'concurrency is 0'], [workerWith('a', { concurrency: 0 })]],
     ['INVALID_OPTION', ['Billing.charge', 'concurrency is NaN'], [workerWith('a', { concurrency: NaN })]],

@@ -9,7 +9,8 @@ import type { NativeSource } from '../core/subscribers/subscriber.js';
 import { ignorable } from '../core/util/async.js';
 import type { WorkerContext } from '../core/worker/context.js';
 import type { Handler } from '../core/worker/handler.js';
-import type { Worker, WorkerHooks } from '../core/worker/worker.js';
+import type { WorkerHooks } from '../core/worker/hooks.js';
+import type { Worker } from '../core/worker/worker.js';
 import { pushWorkerOptions, type PushWorkerOptions } from './push-worker.options.js';
 
 export interface PushWorkerConfig<T = unknown> extends PushWorkerOptions<T> {

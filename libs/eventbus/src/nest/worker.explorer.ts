@@ -4,6 +4,7 @@ import { BusRuntime } from '../core/bus/runtime.js';
 import { EventBusError } from '../core/errors.js';
 import { BusEvent } from '../core/event.js';
 import { completionOf, type Handler } from '../core/worker/handler.js';
+import { callHook } from '../core/worker/hooks.js';
 import type { Worker } from '../core/worker/worker.js';
 import { AbstractPushWorker, BINDING, HOOKS } from './abstract-push-worker.js';
 import { Enhancers, type Instance, type Scope } from './enhancers.js';
@@ -103,7 +104,7 @@ export class WorkerExplorer {
         await completionOf(enhancers.handlerFor(instance, method, scope)(payload, event, context), context);
       } catch (error) {
         for (const each of [event].flat())
-          void worker().callHook('handleError', () => owner?.[HOOKS]().onError?.(each, error));
+          void callHook(worker(), 'handleError', () => owner?.[HOOKS]().onError?.(each, error));
         throw error;
       }
     };

@@ -29,7 +29,8 @@ export class ChannelCounts {
   published = 0;
   delivered = 0;
   failed = 0;
-  lastPublishedAt: number | undefined = undefined;
+  /** NaN before the first: a field that is always a number is written without allocating. */
+  lastPublishedAt = NaN;
 
   constructor(readonly channel: string) {}
 }

@@ -1,5 +1,6 @@
 import { quote } from '../logger.js';
 import { deferred } from '../util/async.js';
+import { callHook } from '../worker/hooks.js';
 import { Worker } from '../worker/worker.js';
 import { priorityOf } from './registry.js';
 import type { BusRuntime } from './runtime.js';
@@ -50,7 +51,8 @@ export async function drainWorkers(bus: BusRuntime): Promise<DrainReport> {
   for (const priority of new Set(started.map(priorityOf))) {
     const tier = started.filter((worker) => priorityOf(worker) === priority);
     for (const worker of tier) for (const feed of worker.feeds) feed.seal();
-    for (const worker of tier) await inTime(worker.callHook('onStopping', () => worker.hooks.onStopping?.()));
+    for (const worker of tier)
+      await inTime(callHook(worker, 'onStopping', () => worker.hooks.onStopping?.()));
     await inTime(bus.quiet.until(() => tier.every((worker) => worker.isQuiet)));
   }
   // An event can slip in between the moment of quiet and the next line, so quiet is checked again here.
@@ -60,7 +62,7 @@ export async function drainWorkers(bus: BusRuntime): Promise<DrainReport> {
   workers.forEach(abandon);
 
   await Promise.all(workers.flatMap(({ feeds }) => feeds.map((feed) => feed.close())));
-  for (const worker of started) await inTime(worker.callHook('onStopped', () => worker.hooks.onStopped?.()));
+  for (const worker of started) await inTime(callHook(worker, 'onStopped', () => worker.hooks.onStopped?.()));
   timers.forEach(clearTimeout);
   return { left: Object.fromEntries(left) };
 }

@@ -13,7 +13,6 @@ export type Reach =
 export function fanOut(
   route: Route,
   event: BusEvent,
-
   mayBlock: boolean,
   signal?: AbortSignal,
 ): Reach | Promise<Reach> {
@@ -24,7 +23,9 @@ export function fanOut(
   for (let index = 0; index < subscribers.length; index++) {
     const subscriber = subscribers[index < rotating ? (first + index) % rotating : index]!;
     if (!subscriber.takes(event)) continue;
-    const admission = subscriber.offer(new Delivery(event, link.origin), mayBlock, signal);
+    const admission =
+      subscriber.takeBare(event, link.origin) ||
+      subscriber.offer(new Delivery(event, link.origin), mayBlock, signal);
     if (admission === true) delivered++;
     else (unsettled ??= []).push({ name: subscriber.name, admission });
   }

@@ -125,7 +125,7 @@ export function channelStats(bus: BusRuntime): ChannelStats[] {
     deliveredCount: delivered,
     failedCount: failed,
     subscriberCount: channel === OTHER_CHANNELS ? 0 : bus.registry.listeningTo(channel).length,
-    lastPublishedAt,
+    lastPublishedAt: lastPublishedAt || undefined,
   }));
 }
 
@@ -167,7 +167,11 @@ export function workerStats(worker: Worker, bus: BusRuntime): WorkerStats {
   const { durations, lastEndedAt } = worker;
   const now = Date.now();
   const slots = worker.slots.inUse();
-  const unfinished = [worker.queue.peek(), ...worker.resting.keys(), ...slots.map((slot) => slot.delivery)];
+  const unfinished = [
+    worker.queue.peek(),
+    ...worker.setbacks.resting.keys(),
+    ...slots.map((slot) => slot.delivery),
+  ];
   const lags = common.feeds.flatMap(({ lag }) => lag ?? []);
   return {
     ...common,
@@ -175,9 +179,9 @@ export function workerStats(worker: Worker, bus: BusRuntime): WorkerStats {
     priority: priorityOf(worker),
     concurrency: worker.concurrency,
     running: slots.length,
-    retrying: worker.resting.size,
+    retrying: worker.setbacks.resting.size,
     errors: worker.errors,
-    retries: worker.retries,
+    retries: worker.setbacks.retries,
     lag: lags.length > 0 ? sum(lags) : undefined,
     longestRunningMs: slots.reduce((longest, slot) => Math.max(longest, now - toEpochMs(slot.startedAt)), 0),
     oldestEventAgeMs: unfinished.reduce(

@@ -8,7 +8,7 @@ import type { BusEvent } from '../event.js';
 import type { Feed } from '../feed/feed.js';
 import { quote } from '../logger.js';
 import type { Pattern } from '../pattern.js';
-import type { Decoder, Delivery, Fault, Outcome } from './delivery.js';
+import type { Decoder, Delivery, Fault, Origin, Outcome } from './delivery.js';
 import { WaitingRoom, type WaitEnd } from './waiting-room.js';
 
 export type SubscriberKind = 'worker' | 'callback' | 'sync' | 'pull';
@@ -124,6 +124,11 @@ export abstract class Subscriber {
     return (
       this.sees(event) && (peers === undefined || peers[hash(event.key ?? event.id) % peers.length] === this)
     );
+  }
+
+  /** A cheaper `offer` for an event that is only in memory. False means that it has to be offered. */
+  takeBare(_event: BusEvent, _origin: Origin): boolean {
+    return false;
   }
 
   /** Applies the overflow policy. `mayBlock` is false for a publisher that must not wait without a bound. */

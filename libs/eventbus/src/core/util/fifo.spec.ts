@@ -33,8 +33,8 @@ describe('Fifo', () => {
 
   it('keeps working after it has shrunk back from a burst', () => {
     const fifo = new Fifo();
-    for (let item = 0; item < 20_000; item++) fifo.push(item);
-    expect(fifo.remove((item) => item > 1)).toHaveLength(19_998);
+    for (let item = 0; item < 200_000; item++) fifo.push(item);
+    expect(fifo.remove((item) => item > 1)).toHaveLength(199_998);
     expect([fifo.shift(), fifo.shift(), fifo.shift()]).toEqual([0, 1, undefined]);
     fifo.push('next');
     expect([...fifo]).toEqual(['next']);

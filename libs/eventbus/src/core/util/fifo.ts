@@ -1,5 +1,5 @@
 const INITIAL_SLOTS = 8;
-const SLOTS_KEPT_WHEN_EMPTY = 4_096;
+const SLOTS_KEPT_WHEN_EMPTY = 131_072;
 
 /** A ring buffer that grows by doubling. Every operation but `remove` is O(1). */
 export class Fifo<T> {

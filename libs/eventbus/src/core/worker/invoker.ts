@@ -16,7 +16,6 @@ const RECORD_TIMEOUT_MS = 10_000;
 
 interface Dedupe {
   readonly store: DedupeStore;
-
   readonly windowMs: number;
 }
 

@@ -1,5 +1,7 @@
-import type { Delivery } from '../subscribers/delivery.js';
+import type { BusEvent } from '../event.js';
+import { Delivery, type Origin } from '../subscribers/delivery.js';
 import { Fifo } from '../util/fifo.js';
+import type { LaneKeyReader } from './ordering.js';
 
 /** A key that is in use: running, backing off or being dead-lettered. Keys that only wait have no lane. */
 export interface Lane {
@@ -15,10 +17,14 @@ export interface Lane {
  */
 export class LaneQueue {
   size = 0;
-  private readonly waiting = new Fifo<Delivery>();
+  private readonly waiting = new Fifo<Delivery | BusEvent>();
+  /** Where the bare events in `waiting` came from. */
+  private bareOrigin: Origin | undefined = undefined;
   /** Deliveries that have had their turn in line, and hold their lane if they have a key. */
   private readonly ready = new Fifo<Delivery>();
   private readonly lanes = new Map<string, Lane>();
+
+  constructor(private readonly laneKeyOf: LaneKeyReader) {}
 
   /** Those that have not reached the front yet, and so may be free to run. */
   get untried(): number {
@@ -26,21 +32,32 @@ export class LaneQueue {
   }
 
   push(delivery: Delivery): void {
+    delivery.laneKey = this.laneKeyOf(delivery);
     this.waiting.push(delivery);
     this.size++;
   }
 
+  /** Queues an event that gets its delivery only at the front, which nearly halves the memory of a long queue. */
+  pushBare(event: BusEvent, origin: Origin): boolean {
+    if ((this.bareOrigin ??= origin) !== origin) return false;
+    this.waiting.push(event);
+    this.size++;
+    return true;
+  }
+
   /** The delivery that is next in line, whether or not it may run. */
   peek(): Delivery | undefined {
-    return this.ready.peek() ?? this.waiting.peek();
+    const item = this.ready.peek() ?? this.waiting.peek();
+    return item && this.deliveryOf(item);
   }
 
   /** The next delivery that may run. Unless it ends before the next call, the caller must `hold` it. */
   next(joinable?: ReadonlySet<Lane>): Delivery | undefined {
     let delivery = this.ready.shift();
     while (delivery === undefined) {
-      delivery = this.waiting.shift();
-      if (delivery === undefined) return undefined;
+      const item = this.waiting.shift();
+      if (item === undefined) return undefined;
+      delivery = this.deliveryOf(item);
       const lane =
         delivery.laneKey === undefined || this.lanes.size === 0
           ? undefined
@@ -122,8 +139,16 @@ export class LaneQueue {
     const parked = [...this.lanes.values()].flatMap((lane) => lane.parked?.remove(matches) ?? []);
     const ready = this.ready.remove(matches);
     for (const delivery of ready) this.release(delivery);
-    const removed = [...ready, ...parked, ...this.waiting.remove(matches)];
+    const waiting = this.waiting.remove((item) => matches(this.deliveryOf(item)));
+    const removed = [...ready, ...parked, ...waiting.map((item) => this.deliveryOf(item))];
     this.size -= removed.length;
     return removed;
+  }
+
+  private deliveryOf(item: Delivery | BusEvent): Delivery {
+    if (item instanceof Delivery) return item;
+    const delivery = new Delivery(item, this.bareOrigin!);
+    delivery.laneKey = this.laneKeyOf(delivery);
+    return delivery;
   }
 }

@@ -1,7 +1,7 @@
 import type { Delivery } from '../subscribers/delivery.js';
 import type { SubscriberSpec } from '../subscribers/subscriber.js';
 
-type LaneKeyReader = (delivery: Delivery) => string | undefined;
+export type LaneKeyReader = (delivery: Delivery) => string | undefined;
 
 /** Makes the function that says which lane a delivery belongs to, if any. */
 export function laneKeyReader(spec: SubscriberSpec): LaneKeyReader {

@@ -1,44 +1,41 @@
 import type { BusRuntime } from '../bus/runtime.js';
-import { describeError, EventBusError, messageOf, type ErrorInfo } from '../errors.js';
+import { describeError, EventBusError, type ErrorInfo } from '../errors.js';
 import type { BusEvent } from '../event.js';
 import { quote } from '../logger.js';
-import type { Delivery, Fault, Outcome } from '../subscribers/delivery.js';
+import type { Delivery, Origin, Outcome } from '../subscribers/delivery.js';
 import { Subscriber, type SubscriberSpec } from '../subscribers/subscriber.js';
 import { AttemptContext } from './context.js';
 import { Durations } from './durations.js';
 import { BatchGate, RateGate } from './gates.js';
 import type { Handler } from './handler.js';
+import type { WorkerHooks } from './hooks.js';
 import { Invoker } from './invoker.js';
 import { LaneQueue } from './lane-queue.js';
 import { laneKeyReader } from './ordering.js';
 import { Pacer } from './pacer.js';
-import { faultOf, retryDelay } from './retry-policy.js';
 import { Scheduler } from './scheduler.js';
+import { Setbacks } from './setbacks.js';
 import { Slots, type Slot } from './slots.js';
 
 /** How many events a worker wants at hand beyond those that it can run at once. */
 const LOOKAHEAD = 32;
 
-/** A start hook that fails stops start-up. The others are only logged. */
-export interface WorkerHooks {
-  onInitialize?(): unknown;
-  onStarted?(): unknown;
-  onStopping?(): unknown;
-  onStopped?(): unknown;
-  onError?(event: BusEvent, error: unknown): unknown;
-}
-
 /** Runs a handler over a bounded queue: concurrently, in key order, with retries and dead letters. */
 export class Worker extends Subscriber {
   readonly concurrency: number;
   readonly durations = new Durations();
-  readonly queue = new LaneQueue();
+  readonly queue: LaneQueue;
   readonly slots = new Slots(this);
-  /** Deliveries that hold their key but no slot: in a back-off, with its timer, or on their way to a dead letter. */
-  readonly resting = new Map<Delivery, NodeJS.Timeout | undefined>();
+  readonly setbacks = new Setbacks(
+    this,
+    (delivery, outcome) => this.finish(delivery, outcome),
+    () => {
+      this.refill();
+      this.scheduler.wake();
+    },
+  );
   running = 0;
   errors = 0;
-  retries = 0;
   lastError: (ErrorInfo & { at: number }) | undefined = undefined;
   /** A reading of the pacer's clock. */
   lastEndedAt: number | undefined = undefined;
@@ -48,10 +45,11 @@ export class Worker extends Subscriber {
   private readonly scheduler = new Scheduler(() => this.pump());
   private readonly pacer = new Pacer(this.scheduler.wake);
   private readonly invoker: Invoker;
-  private readonly laneKeyOf: (delivery: Delivery) => string | undefined;
   private readonly rateGate: RateGate | undefined;
   private readonly batchGate: BatchGate | undefined;
   private readonly timeoutMs: number | undefined;
+  /** Not when someone's function gives the lane: that is asked once, and while the payload is as published. */
+  private readonly queuesBareEvents: boolean;
   private isPumping = false;
   private isFinishing = false;
 
@@ -62,17 +60,18 @@ export class Worker extends Subscriber {
     readonly hooks: WorkerHooks = {},
   ) {
     super(spec, bus);
-    const { concurrency = 1, rateLimit, batch, timeoutMs } = spec.options;
+    const { concurrency = 1, ordering, rateLimit, batch, timeoutMs } = spec.options;
     this.concurrency = concurrency;
     this.timeoutMs = timeoutMs;
     this.invoker = new Invoker(this, bus, handler, (context) => this.rateGate?.redeem(context, true));
-    this.laneKeyOf = laneKeyReader(spec);
+    this.queue = new LaneQueue(laneKeyReader(spec));
+    this.queuesBareEvents = typeof ordering !== 'function';
     this.rateGate = rateLimit && new RateGate(rateLimit, this.scheduler.wake);
     this.batchGate = batch && new BatchGate(batch, this.scheduler.wake);
   }
 
   get queued(): number {
-    return this.queue.size + this.resting.size;
+    return this.queue.size + this.setbacks.resting.size;
   }
 
   override get parallelism(): number {
@@ -147,27 +146,32 @@ export class Worker extends Subscriber {
       if (delivery.verdict) this.conclude(delivery);
       else if (!delivery.origin.active) this.finish(delivery, 'dropped');
     }
-    if (tried.length > 1) this.splitBatch(tried);
-    else if (tried[0]) this.retryOrBury(tried[0], error);
+    this.setbacks.add(tried, error);
     this.pump();
   }
 
+  override takeBare(event: BusEvent, origin: Origin): boolean {
+    if (!this.queuesBareEvents || !this.hasRoom || this.isClosed || !this.queue.pushBare(event, origin))
+      return false;
+    this.counts.offered++;
+    this.wakeIfFree();
+    return true;
+  }
+
   protected enqueue(delivery: Delivery): void {
-    delivery.laneKey = this.laneKeyOf(delivery);
     this.queue.push(delivery);
-    if (this.slots.size < this.concurrency && !this.isPumping) this.scheduler.wake();
+    this.wakeIfFree();
   }
 
   protected takeOut(matches: (delivery: Delivery) => boolean): Delivery[] {
     const queued = this.queue.remove(matches);
-    const resting = [...this.resting.keys()].filter(matches);
-    for (const delivery of resting) {
-      clearTimeout(this.resting.get(delivery));
-      this.resting.delete(delivery);
-      this.queue.release(delivery);
-    }
+    const resting = this.setbacks.takeOut(matches);
     this.scheduler.wake();
     return [...resting, ...queued];
+  }
+
+  private wakeIfFree(): void {
+    if (this.slots.size < this.concurrency && !this.isPumping) this.scheduler.wake();
   }
 
   /** The one place where handlers start. */
@@ -272,68 +276,12 @@ export class Worker extends Subscriber {
   /** Ends a delivery that its handler has dealt with, or that had a verdict. */
   private conclude(delivery: Delivery): void {
     const { verdict } = delivery;
-    if (typeof verdict === 'object') this.buryInOrder(delivery, verdict);
+    if (typeof verdict === 'object') this.setbacks.bury(delivery, verdict);
     else this.finish(delivery, verdict ?? 'handled');
   }
 
   private finish(delivery: Delivery, outcome: Outcome): void {
     this.queue.release(delivery);
     this.settle(delivery, outcome);
-  }
-
-  /** Nobody knows which item was at fault, so each runs again alone, and this attempt does not count. */
-  private splitBatch(batch: readonly Delivery[]): void {
-    for (const delivery of batch) {
-      delivery.attempts--;
-      delivery.alone = true;
-    }
-    this.queue.putBack(batch);
-  }
-
-  private retryOrBury(delivery: Delivery, error: unknown): void {
-    void this.callHook('handleError', () => this.hooks.onError?.(delivery.event, error));
-    let delayMs: number | undefined;
-    void this.callHook('retry.when', () => (delayMs = retryDelay(this.spec.options.retry, delivery, error)));
-    if (delayMs === undefined) return this.buryInOrder(delivery, faultOf(error));
-    this.retries++;
-    const { id, channel } = delivery.event;
-    const message = `${quote(this.name)} failed attempt ${delivery.attempts} at event ${quote(id)} on ${quote(channel)}, and tries again in ${delayMs} ms: ${messageOf(error)}`;
-    this.bus.log.repeated('warn', `retry ${this.name}`, message);
-    delivery.alone = true;
-    this.queue.hold(delivery);
-    this.resting.set(delivery, setTimeout(this.endBackoff, this.bus.skipsBackoff ? 0 : delayMs, delivery));
-  }
-
-  private readonly endBackoff = (delivery: Delivery): void => {
-    this.resting.delete(delivery);
-    this.queue.retry(delivery);
-    this.scheduler.wake();
-  };
-
-  /** The key stays held until the dead letter is stored, so a crash cannot replay it behind later events. */
-  private buryInOrder(delivery: Delivery, fault: Fault): void {
-    const outcome = this.bus.deadLetters.bury(this, delivery, fault);
-    if (typeof outcome === 'string') return this.finish(delivery, outcome);
-    this.queue.hold(delivery);
-    this.resting.set(delivery, undefined);
-    void outcome.then((result) => {
-      if (!this.resting.delete(delivery)) return;
-      this.finish(delivery, result);
-      this.refill();
-      this.scheduler.wake();
-    });
-  }
-
-  /** Calls someone's code at once, and only logs if it throws or rejects. */
-  async callHook(name: string, hook: () => unknown): Promise<void> {
-    try {
-      await hook();
-    } catch (error) {
-      this.bus.log.repeated(
-        'error',
-        `${name} ${this.name}`,
-        `${name} of ${quote(this.name)} failed: ${messageOf(error)}`,
-      );
-    }
   }
 }

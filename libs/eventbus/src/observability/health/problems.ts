@@ -75,7 +75,8 @@ function hungHandler(worker: Worker, limitMs: number): string | undefined {
 }
 
 function longRest(worker: Worker, limitMs: number): string | undefined {
-  const { resting, running, lastEndedAt } = worker;
+  const { running, lastEndedAt } = worker;
+  const { resting } = worker.setbacks;
   if (resting.size === 0 || running > 0 || lastEndedAt === undefined) return undefined;
   const idleMs = msSince(lastEndedAt);
   if (idleMs <= limitMs) return undefined;
