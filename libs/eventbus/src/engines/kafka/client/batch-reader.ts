@@ -65,13 +65,28 @@ function readRecords(from: PartitionOffset, batch: Buffer, cursor: Cursor): Kafk
     const timeDelta = cursor.varint();
     const offset = baseOffset + cursor.varint();
     const timestamp = hasAppendTime ? baseTime : baseTime + timeDelta;
-    const key = cursor.field();
-    const body = cursor.field();
+    const keyLength = cursor.varint();
+    const keyAt = cursor.pass(keyLength);
+    const bodyLength = cursor.varint();
+    const bodyAt = cursor.pass(bodyLength);
     const headers = readHeaders(cursor);
     if (cursor.at !== end || end > cursor.bytes.length)
       throw new Error(`the record at offset ${offset} is damaged`);
     if (offset >= from.offset)
-      records.push(new KafkaRecord(from.topic, from.partition, offset, timestamp, key, body, headers));
+      records.push(
+        new KafkaRecord(
+          from.topic,
+          from.partition,
+          offset,
+          timestamp,
+          headers,
+          cursor.bytes,
+          keyAt,
+          keyLength,
+          bodyAt,
+          bodyLength,
+        ),
+      );
   }
   if (hasAppendTime) for (const record of records) record.hasAppendTime = true;
   return records;
@@ -99,9 +114,16 @@ class Cursor {
     return isNegative ? -size - 1 : size;
   }
 
+  /** Moves past a field, whose length is -1 if it is null, and gives its start. */
+  pass(length: number): number {
+    const start = this.at;
+    this.at += Math.max(0, length);
+    return start;
+  }
+
   field(): Buffer | null {
     const length = this.varint();
-    return length < 0 ? null : this.bytes.subarray(this.at, (this.at += length));
+    return length < 0 ? null : this.bytes.subarray(this.pass(length), this.at);
   }
 
   private byte(): number {

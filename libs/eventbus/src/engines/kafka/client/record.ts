@@ -20,11 +20,44 @@ export class KafkaRecord implements IncomingRecord, PartitionOffset {
     readonly partition: number,
     readonly offset: number,
     readonly timestamp: number,
-    readonly key: Buffer | null,
-    readonly body: Buffer | null,
     /** In their order, which `headers` cannot keep. */
     readonly headerList: readonly Header[],
+    /** Usually its whole batch. Key and body are cut out on demand, so that a record which waits is one object. */
+    private readonly bytes: Buffer,
+    private readonly keyAt: number,
+    private readonly keyLength: number,
+    private readonly bodyAt: number,
+    private readonly bodyLength: number,
   ) {}
+
+  static of(
+    { topic, partition, offset, timestamp }: PartitionOffset & { timestamp: number },
+    key: Buffer | null,
+    body: Buffer | null,
+    headers: readonly Header[],
+  ): KafkaRecord {
+    const bytes = Buffer.concat([key, body].filter((part) => part !== null));
+    return new KafkaRecord(
+      topic,
+      partition,
+      offset,
+      timestamp,
+      headers,
+      bytes,
+      0,
+      key?.length ?? -1,
+      key?.length ?? 0,
+      body?.length ?? -1,
+    );
+  }
+
+  get key(): Buffer | null {
+    return this.keyLength < 0 ? null : this.bytes.subarray(this.keyAt, this.keyAt + this.keyLength);
+  }
+
+  get body(): Buffer | null {
+    return this.bodyLength < 0 ? null : this.bytes.subarray(this.bodyAt, this.bodyAt + this.bodyLength);
+  }
 
   get id(): string {
     return `${this.topic}:${this.partition}:${this.offset}`;

@@ -25,15 +25,7 @@ export function restore(
   { key, body }: KafkaRecord,
   headers: readonly Header[],
 ): KafkaRecord {
-  const record = new KafkaRecord(
-    origin.topic,
-    origin.partition,
-    origin.offset,
-    origin.timestamp,
-    key,
-    body,
-    headers,
-  );
+  const record = KafkaRecord.of(origin, key, body, headers);
   record.hasAppendTime = origin.hasAppendTime;
   record.missedBy = origin.missedBy;
   return record;
