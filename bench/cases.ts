@@ -103,9 +103,14 @@ export const CASES = {
     },
   },
   'kafka-replicas': {
-    title: 'Kafka, 12 partitions, handler waits 50 ms, concurrency 64',
+    title: 'Kafka, 12 partitions, 10,000 keys, handler waits 50 ms, concurrency 64',
     async entries({ kafka }) {
-      const backlog = await createBacklog(await kafka(), { partitions: 12, count: 20_000, encode: envelope });
+      const backlog = await createBacklog(await kafka(), {
+        partitions: 12,
+        count: 20_000,
+        keys: 10_000,
+        encode: envelope,
+      });
       const run = { ...backlog, partitions: 12, waitMs: 50, concurrency: 64 };
       return [
         entry('4 replicas', 'kafka-replicas.group', { ...run, replicas: 4 }),
@@ -174,6 +179,11 @@ export const CASES = {
     { keys: 100_000, burst: 100_000 },
   ),
   'grow-queue': growth('Memory, a queue of 100,000 against 10,000', { burst: 10_000 }, { burst: 100_000 }),
+  'grow-queue-young': growth(
+    'The same, with `--max-semi-space-size=128`',
+    { burst: 10_000, nodeArgs: ['--max-semi-space-size=128'] },
+    { burst: 100_000, nodeArgs: ['--max-semi-space-size=128'] },
+  ),
   'grow-channels': growth('Memory, 10,000 against 1,000 channels', { channels: 1_000 }, { channels: 10_000 }),
   heap: {
     title: 'Memory, heap after events with ever-new keys and channels',

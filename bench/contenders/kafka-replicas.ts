@@ -5,8 +5,8 @@ import { spawnContender } from '../support/spawn.js';
 import { Ledger, wait } from '../support/workload.js';
 
 /** Starts the replicas paused, lets the group settle, and times the backlog from the moment that all resume. */
-export async function group({ replicas, partitions, count, ...parameters }) {
-  const ledger = new Ledger(count, 1_000);
+export async function group({ replicas, partitions, count, keys, ...parameters }) {
+  const ledger = new Ledger(count, keys);
   const service = unique('bench');
   const members = range(replicas).map(() => ({
     ...spawnContender('kafka-replicas.replica', { ...parameters, service }),

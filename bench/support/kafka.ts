@@ -53,16 +53,16 @@ export function envelope(payload) {
 }
 
 /** A new topic with `count` orders on it. */
-export async function createBacklog(brokers, { partitions = 6, count, encode = JSON.stringify }) {
+export async function createBacklog(brokers, { partitions = 6, count, keys, encode = JSON.stringify }) {
   const names = await createTopic(brokers, partitions);
   const producer = await connectProducer(brokers);
   for (let start = 0; start < count; start += BURST) {
-    const orders = burstAt(start);
+    const orders = burstAt(start, keys);
     await producer.send({
       topic: names.topic,
       messages: orders.map((each) => ({ key: each.customer, value: encode(each) })),
     });
   }
   await producer.disconnect();
-  return { brokers, count, ...names };
+  return { brokers, count, keys, ...names };
 }

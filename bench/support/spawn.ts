@@ -4,7 +4,7 @@ import { startScript } from '../../test/support/brokers/processes.js';
 const TIME_LIMIT_MS = 180_000;
 
 /** Starts the contender `file.export` in a fresh process. `figures` rejects if it fails or takes too long. */
-export function spawnContender(contender, parameters) {
+export function spawnContender(contender, { nodeArgs = [], ...parameters }) {
   const profile = process.env.BENCH_PROFILE
     ? ['--cpu-prof', `--cpu-prof-dir=${process.env.BENCH_PROFILE}`, `--cpu-prof-name=${contender}.cpuprofile`]
     : [];
@@ -12,7 +12,7 @@ export function spawnContender(contender, parameters) {
     join(__dirname, 'child.ts'),
     [...contender.split('.'), JSON.stringify(parameters)],
     {
-      nodeArgs: ['--expose-gc', ...profile],
+      nodeArgs: ['--expose-gc', ...profile, ...nodeArgs],
       env: { KAFKAJS_NO_PARTITIONER_WARNING: '1' },
     },
   );

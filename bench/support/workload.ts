@@ -13,17 +13,8 @@ export function order(n, keys = 1_000) {
 
 export const BURST = 1_000;
 
-/** Publishes orders 0 to `count` a thousand at once, and waits for each burst. */
-export async function inBursts(count, publish, keys = 1_000) {
-  for (let start = 0; start < count; start += BURST) {
-    const burst = [];
-    for (let n = start; n < Math.min(count, start + BURST); n++) burst.push(publish(order(n, keys)));
-    await Promise.all(burst);
-  }
-}
-
-export function burstAt(start) {
-  return Array.from({ length: BURST }, (_, index) => order(start + index));
+export function burstAt(start, keys) {
+  return Array.from({ length: BURST }, (_, index) => order(start + index, keys));
 }
 
 export const wait = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
