@@ -4,9 +4,6 @@ import { startSocle, worker } from '../support/apps.js';
 import { clientOptions, createTopic } from '../support/kafka.js';
 import { idleCpu, wait } from '../support/workload.js';
 
-/** Long enough for V8 to finish compiling and collecting after start-up, which is not the cost of idling. */
-const SETTLE_MS = 10_000;
-
 export async function idleSocle({ brokers, consumers, idleMs }) {
   const { topicPrefix } = await createTopic(brokers, 6);
   const workers = range(consumers).map((n) => worker({ name: `orders${n}` }, () => {}));
@@ -15,7 +12,6 @@ export async function idleSocle({ brokers, consumers, idleMs }) {
     workers,
   );
   await waitFor(() => Object.values(bus.getWorkerStats()).every(({ feeds }) => feeds[0].state === 'reading'));
-  await wait(SETTLE_MS);
   return idleCpu(idleMs);
 }
 
@@ -27,7 +23,6 @@ export async function idleKafkajs({ brokers, consumers, idleMs }) {
     await consumer.subscribe({ topic });
     await consumer.run({ eachMessage: async () => {} });
   }
-  await wait(SETTLE_MS);
   return idleCpu(idleMs);
 }
 

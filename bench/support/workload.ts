@@ -70,8 +70,12 @@ export class RoundTrips {
   }
 }
 
+/** V8 compacts its heap some eight seconds after start-up, which is not the cost of idling. */
+const SETTLE_MS = 12_000;
+
 /** The CPU that this process uses while it is left alone for `ms`. */
 export async function idleCpu(ms) {
+  await wait(SETTLE_MS);
   const before = process.cpuUsage();
   await wait(ms);
   const { user, system } = process.cpuUsage(before);

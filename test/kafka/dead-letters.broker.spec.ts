@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { CompressionTypes } from 'kafkajs';
+import { CompressionTypes, ConfigResourceTypes } from 'kafkajs';
 import stored from '../fixtures/kafka/dead-letter-v1.json';
 import { startApp } from '../support/apps.js';
 import { describeKafka } from '../support/brokers/suites.js';
@@ -179,6 +179,69 @@ describeKafka('dead letters on Kafka', () => {
       partitions: [{ partition: 0, offset: '-1' }],
     });
     expect(await payloads(few.bus, 1)).toEqual([249]);
+  });
+
+  it('are not given another record’s bytes when their topic is made again', async () => {
+    const topics = await kafka.createTopic(unique('legacy'), 2);
+    await kafka.send(
+      topics,
+      [0, 1].map((partition) => json('k', 'old', { partition })),
+    );
+    const { bus } = await startApp(memoryService(), [topicWorker({ topics, retry: 0 }, fail)]);
+    await lettersOf(bus, 2);
+    await kafka.admin.deleteTopics({ topics: [`${topics}-dlt`] });
+    await lettersOf(bus, 0);
+    await kafka.createTopic(`${topics}-dlt`, 1);
+    await kafka.send(topics, [json('k', 'new', { partition: 0 })]);
+    await waitFor(() => bus.getWorkerStats().Legacy.deadLettered === 3);
+    expect(await bus.deadLetters.list()).toMatchObject([{ event: { payload: 'new' } }]);
+  });
+
+  it('are copied once, however often the ledger refuses them', async () => {
+    const topics = await kafka.createTopic(unique('legacy'));
+    const options = memoryService();
+    const ledger = await kafka.createTopic(`${options.service}._socle-dead-letters.${options.service}`, 1, {
+      'max.message.bytes': 100,
+    });
+    await kafka.send(topics, [json('k', 1)]);
+    const { bus, logs } = await startApp(options, [topicWorker({ topics, retry: 0 }, fail)]);
+    await waitFor(() => logs.some((line) => line.includes('could not be stored')));
+    const configEntries = [{ name: 'max.message.bytes', value: '100000' }];
+    await kafka.admin.alterConfigs({
+      resources: [{ type: ConfigResourceTypes.TOPIC, name: ledger, configEntries }],
+    });
+    await lettersOf(bus, 1);
+    expect(await kafka.read(`${topics}-dlt`)).toHaveLength(1);
+  });
+
+  it('stay letters when a redrive reaches an instance that does not handle their channel', async () => {
+    const options = kafkaService();
+    const newer = await startApp(options, [channelWorker(['orders.*', 'users.*'], fail, { retry: 0 })]);
+    await newer.bus.publish('users.created', 1);
+    const [{ id }] = await lettersOf(newer.bus, 1);
+    await newer.app.close();
+    const handle = jest.fn();
+    const { bus } = await startApp(options, [channelWorker('orders.*', handle)]);
+    await bus.deadLetters.redrive(id);
+    expect(await lettersOf(bus, 1)).toMatchObject([
+      { reason: 'rejected', event: { channel: 'users.created', payload: 1 } },
+    ]);
+    expect(handle).not.toHaveBeenCalled();
+  });
+
+  it('are made of a record whose decoder outlasts timeoutMs, and the partition goes on', async () => {
+    const topics = await kafka.createTopic(unique('legacy'));
+    await kafka.send(topics, [json('k', 1), json('k', 2)]);
+    const seen = [];
+    const valueDecoder = (bytes) => (String(bytes) === '1' ? new Promise(() => {}) : Number(String(bytes)));
+    const { bus } = await startApp(memoryService(), [
+      topicWorker({ topics, valueDecoder, timeoutMs: 50 }, (n) => void seen.push(n)),
+    ]);
+    await waitFor(() => seen.length > 0);
+    expect(seen).toEqual([2]);
+    expect(await lettersOf(bus, 1)).toMatchObject([
+      { reason: 'undecodable', error: { message: expect.stringContaining('within 50 ms') } },
+    ]);
   });
 
   it('are opened in the format of version 1, and what is not ours is passed over', async () => {

@@ -149,6 +149,38 @@ describeKafka('consumer groups', () => {
     expect(seen).toEqual(['while down', 'while up']);
   });
 
+  it('reads the backlog of a topic that is new to the group, also when its first try to subscribe fails', async () => {
+    const [known, added, late] = [unique('legacy'), unique('legacy'), unique('legacy')];
+    const options = { ...memoryService({ createTopics: false }), onConnectFailure: 'retry' };
+    const seen = [];
+    const workerOn = (...topics) => topicWorker({ topics, startFrom: 'latest' }, (n) => void seen.push(n));
+    await kafka.createTopic(known);
+    await (await startApp(options, [workerOn(known)])).app.close();
+    await kafka.send(await kafka.createTopic(added), [json('k', 'backlog')]);
+    await startApp(options, [workerOn(known, added, late)]);
+    await kafka.createTopic(late);
+    await kafka.send(added, [json('k', 'next')]);
+    await waitFor(() => seen.includes('next'));
+    expect(seen).toEqual(['backlog', 'next']);
+  });
+
+  it('finishes, at a drain, all that a broadcast worker has fetched', async () => {
+    const topics = await kafka.createTopic(unique('legacy'));
+    let [handled, drained] = [0];
+    const handle = () => {
+      handled++;
+      drained ??= bus.drain();
+    };
+    const { bus } = await startApp(memoryService(), [topicWorker({ topics, broadcast: true }, handle)]);
+    await kafka.send(
+      topics,
+      range(500).map((n) => json('k', n)),
+    );
+    await waitFor(() => handled > 0);
+    await drained;
+    expect(handled).toBe(500);
+  });
+
   it('reads partitions that are added later', async () => {
     const topic = await kafka.createTopic(unique('legacy'));
     const seen = [];

@@ -64,7 +64,7 @@ export async function feedKafka(bus: BusRuntime, topic: string, given: KafkaTest
   const offset = engine.appended;
   await engine.append({
     timestamp,
-    read: () => new KafkaRecord(topic, partition, offset, timestamp, key, value, Object.entries(headers)),
+    read: () => KafkaRecord.of({ topic, partition, offset, timestamp }, key, value, Object.entries(headers)),
     isFor: ({ native }) => native !== undefined && selects(native, topic),
   });
 }

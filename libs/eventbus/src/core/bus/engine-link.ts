@@ -17,6 +17,7 @@ import { backoffDelay, deferred, ignorable, isThenable, pause, withDeadline } fr
 import { EngineCounts } from './counters.js';
 
 const CLOSE_TIMEOUT_MS = 10_000;
+const DECODE_TIMEOUT_MS = 30_000;
 const MAX_EARLY_PUBLISHES = 100_000;
 
 export interface EngineDefinition {
@@ -142,7 +143,8 @@ export class EngineLink {
     const native = subscriber?.spec.native;
     try {
       const event = native ? native.decode(record) : this.codec.decode(record);
-      if (native) return isThenable<BusEvent>(event) ? Promise.resolve(event).catch(failDecoding) : event;
+      if (native)
+        return isThenable<BusEvent>(event) ? awaitDecoder(event, subscriber.spec.options.timeoutMs) : event;
       if (typeof (event as Partial<BusEvent> | undefined)?.channel !== 'string')
         throw new Error('the codec gave no event');
       return event;
@@ -237,6 +239,12 @@ export class EngineLink {
       this.closing.signal.removeEventListener('abort', abort);
     }
   }
+}
+
+/** Its whole partition waits for a decoder, so one that hangs must fail. */
+function awaitDecoder(event: PromiseLike<BusEvent>, timeoutMs = DECODE_TIMEOUT_MS): Promise<BusEvent> {
+  const late = (): Error => new Error(`the decoder did not answer within ${timeoutMs} ms`);
+  return withDeadline(event, timeoutMs, late, { keepsAlive: false }).catch(failDecoding);
 }
 
 function failDecoding(cause: unknown): never {

@@ -20,13 +20,15 @@ export interface Route {
 
 /** Checks, routes and matches a channel once, so that the next publish on it is one lookup. */
 export class Routes {
-  private readonly cache = new BoundedCache<string, Route>(MAX_ROUTES);
-  private readonly tenantCache = new BoundedCache<string, Route>(MAX_ROUTES);
+  private readonly cache = new BoundedCache<Route>(MAX_ROUTES);
+  private readonly tenantCache = new BoundedCache<Route>(MAX_ROUTES);
+
+  private lastSubscribers: readonly Subscriber[] = [];
 
   constructor(private readonly bus: BusRuntime) {}
 
   get(channel: string, tenant: string | undefined): Route {
-    if (tenant === undefined || !this.bus.router.dependsOnTenant) {
+    if (typeof channel === 'string' && (tenant === undefined || !this.bus.router.dependsOnTenant)) {
       return this.cache.get(channel) ?? this.add(this.cache, channel, channel, undefined);
     }
     checkChannel(channel);
@@ -38,23 +40,25 @@ export class Routes {
   clear(): void {
     this.cache.clear();
     this.tenantCache.clear();
+    this.lastSubscribers = [];
   }
 
-  private add(
-    cache: BoundedCache<string, Route>,
-    key: string,
-    channel: string,
-    tenant: string | undefined,
-  ): Route {
+  private add(cache: BoundedCache<Route>, key: string, channel: string, tenant: string | undefined): Route {
     checkChannel(channel);
     const link = this.bus.router.engineFor(channel, tenant);
     const listeners = link.engine ? [] : this.bus.registry.listeningTo(channel);
     const queued = listeners.filter(({ spec }) => spec.kind !== 'sync');
-    const subscribers =
-      queued.length === listeners.length ? listeners : [...new Set([...queued, ...listeners])];
+    const subscribers = this.shared([...new Set([...queued, ...listeners])]);
     const rotating = this.bus.settings.rotateSubscribers ? queued.length : 0;
     const route = { link, subscribers, rotating, counts: this.bus.channels.countsOf(channel), turn: 0 };
     cache.set(key, route);
     return route;
+  }
+
+  /** Channels mostly have the same subscribers, and one list for them all stays in the processor's cache. */
+  private shared(subscribers: readonly Subscriber[]): readonly Subscriber[] {
+    const last = this.lastSubscribers;
+    const isSame = subscribers.length === last.length && subscribers.every((each, at) => each === last[at]);
+    return isSame ? last : (this.lastSubscribers = subscribers);
   }
 }

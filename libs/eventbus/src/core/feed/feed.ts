@@ -1,7 +1,7 @@
 import type { Claim, IncomingRecord, Reader, ReaderStatus, Sink } from '../../engines/contract.js';
 import type { EngineLink } from '../bus/engine-link.js';
 import type { BusRuntime } from '../bus/runtime.js';
-import { messageOf } from '../errors.js';
+import { EventBusError, messageOf } from '../errors.js';
 import type { BusEvent } from '../event.js';
 import { quote } from '../logger.js';
 import { Delivery, type Origin } from '../subscribers/delivery.js';
@@ -110,6 +110,8 @@ export class Feed implements Sink {
 
   /** Takes no more records. What has been started, and all before it, still runs. */
   seal(): void {
+    // Without a group, what has been fetched will not come again.
+    if (this.group === undefined) this.line.admit(true);
     this.isSealed = true;
     for (const claim of this.claims) void claim.release();
     if (!this.link.isDurable) void this.close();
@@ -139,19 +141,22 @@ export class Feed implements Sink {
       native: native?.selection,
     };
     await link.connected;
+    const engine = link.engine!;
     const firstTriedAt = new Date();
     await this.bus.registry.groups.warnIfRenamed(this);
     const subscribe = async (): Promise<void> => {
-      if (!closing.signal.aborted) this.reader = await link.engine!.subscribe(request, this);
+      // Publishes go ahead between tries, so "latest" has to stay the moment of the first. A group that
+      // exists is not given that date, or it would skip the older records of a topic that is new to it.
+      const isLate = this.error !== undefined && request.startFrom === 'latest' && engine.capabilities.replay;
+      const isDated = isLate && (group === undefined || !(await engine.groups?.())?.includes(group));
+      if (closing.signal.aborted) return;
+      this.reader = await engine.subscribe(isDated ? { ...request, startFrom: firstTriedAt } : request, this);
     };
     await link.keepTrying(
       () => (this.subscribing = subscribe()),
       closing.signal,
       (error, willRetry) => {
         this.error = messageOf(error);
-        // Publishes go ahead meanwhile, so "latest" has to stay the moment of the first try.
-        if (request.startFrom === 'latest' && link.engine!.capabilities.replay)
-          request.startFrom = firstTriedAt;
         if (willRetry) onRetry();
       },
     );
@@ -159,12 +164,18 @@ export class Feed implements Sink {
 
   private deliveryOf(event: BusEvent, record: IncomingRecord, origin: Origin): Delivery | undefined {
     const { subscriber } = this;
-    if (!subscriber.spec.native && !(subscriber.matches(event.channel) && subscriber.sees(event)))
-      return undefined;
+    const isWanted =
+      subscriber.spec.native !== undefined || (subscriber.matches(event.channel) && subscriber.sees(event));
+    if (!isWanted && record.redriven !== true) return undefined;
     this.link.counts.delivered++;
     this.bus.channels.countsOf(event.channel).delivered++;
     const delivery = new Delivery(event, origin, record);
     delivery.redriven = record.redriven === true;
+    // Its letter has been closed, so skipping it would lose it. That can happen during a rolling deploy.
+    if (!isWanted) {
+      const message = `The instance of ${quote(subscriber.name)} that got the redrive does not handle ${quote(event.channel)}.`;
+      delivery.verdict = { reason: 'rejected', error: new EventBusError('WORKER_NOT_FOUND', message) };
+    }
     return delivery;
   }
 

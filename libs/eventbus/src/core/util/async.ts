@@ -52,10 +52,16 @@ export function pause(ms: number, signal?: AbortSignal): Promise<void> {
 }
 
 /** Settles as `work` does, or rejects with `late()` after `ms`. The work itself is not stopped. */
-export async function withDeadline<T>(work: PromiseLike<T>, ms: number, late: () => Error): Promise<T> {
+export async function withDeadline<T>(
+  work: PromiseLike<T>,
+  ms: number,
+  late: () => Error,
+  { keepsAlive = true } = {},
+): Promise<T> {
   let timer: NodeJS.Timeout | undefined;
   const deadline = new Promise<never>((_, reject) => {
     timer = setTimeout(() => reject(late()), ms);
+    if (!keepsAlive) timer.unref();
   });
   try {
     return await Promise.race([work, deadline]);

@@ -1,27 +1,29 @@
 import { Fifo } from './fifo.js';
 
+type Entries<V> = Record<string, V | undefined>;
+
 /** A map that forgets its oldest key when it is full. */
-export class BoundedCache<K, V> {
-  private readonly entries = new Map<K, V>();
-  // Asking a Map for its first key scans past every deleted one, so the order is kept here.
-  private order = new Fifo<K>();
+export class BoundedCache<V> {
+  // V8 compares an object's keys by address and a Map's by content, which costs more as it grows.
+  private entries = Object.create(null) as Entries<V>;
+  private order = new Fifo<string>();
 
   constructor(private readonly capacity: number) {}
 
-  get(key: K): V | undefined {
-    return this.entries.get(key);
+  get(key: string): V | undefined {
+    return this.entries[key];
   }
 
-  set(key: K, value: V): void {
-    if (!this.entries.has(key)) {
-      if (this.order.size >= this.capacity) this.entries.delete(this.order.shift() as K);
+  set(key: string, value: V): void {
+    if (!(key in this.entries)) {
+      if (this.order.size >= this.capacity) delete this.entries[this.order.shift()!];
       this.order.push(key);
     }
-    this.entries.set(key, value);
+    this.entries[key] = value;
   }
 
   clear(): void {
-    this.entries.clear();
+    this.entries = Object.create(null) as Entries<V>;
     this.order = new Fifo();
   }
 }

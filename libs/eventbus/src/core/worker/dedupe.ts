@@ -6,7 +6,7 @@ import { BoundedCache } from '../util/bounded-cache.js';
 
 /** The ids that one worker has completed. When it is full the oldest is forgotten early. */
 export class MemoryDedupeStore implements DedupeStore {
-  private readonly expiries: BoundedCache<string, number>;
+  private readonly expiries: BoundedCache<number>;
 
   constructor(maxEntries: number) {
     this.expiries = new BoundedCache(maxEntries);

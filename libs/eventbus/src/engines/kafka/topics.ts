@@ -39,7 +39,7 @@ export class TopicNames {
   readonly ledger: string;
   /** Carries dead letters back to the service's groups. */
   readonly redrive: string;
-  private readonly byChannel = new BoundedCache<string, string>(MAX_CACHED_CHANNELS);
+  private readonly byChannel = new BoundedCache<string>(MAX_CACHED_CHANNELS);
 
   constructor(
     private readonly settings: Pick<KafkaSettings, 'topicPrefix' | 'topicFor' | 'groupId'>,

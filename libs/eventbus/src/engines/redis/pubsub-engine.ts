@@ -9,10 +9,14 @@ import { PubSubListener } from './pubsub-listener.js';
 
 /** One command for a whole batch costs the client far less than a pipeline of as many commands. */
 const PUBLISH_ALL = script(`
-local results = {}
-for i = 1, #ARGV, 2 do
-  local result = redis.pcall('PUBLISH', ARGV[i], ARGV[i + 1])
-  results[#results + 1] = type(result) == 'table' and result.err or result
+local results, at = {}, 1
+while at < #ARGV do
+  local channel, last = ARGV[at], at + 1 + tonumber(ARGV[at + 1])
+  for i = at + 2, last do
+    local result = redis.pcall('PUBLISH', channel, ARGV[i])
+    results[#results + 1] = type(result) == 'table' and result.err or result
+  end
+  at = last + 1
 end
 return results`);
 
@@ -74,10 +78,8 @@ export class RedisPubSubEngine implements Engine {
   private async publishAll(client: Redis, records: OutgoingRecord[]): Promise<(number | string)[]> {
     const { prefix } = this.connection;
     if (records.length > 1 && this.mayRunScripts) {
-      const args: Argument[] = [];
-      for (const { channel, body } of records) args.push(prefix + channel, body);
       try {
-        return (await evaluate(client, PUBLISH_ALL, [], args)) as (number | string)[];
+        return (await evaluate(client, PUBLISH_ALL, [], inRuns(prefix, records))) as (number | string)[];
       } catch (error) {
         if (!/^(NOPERM|ERR unknown command)/.test(messageOf(error))) throw error;
         this.mayRunScripts = false;
@@ -91,4 +93,15 @@ export class RedisPubSubEngine implements Engine {
       records.map(({ channel, body }) => client.publish(prefix + channel, body).catch(textOfRefusal)),
     );
   }
+}
+
+/** The script's arguments: for each run of records on one channel, its name, their count and their bodies. */
+function inRuns(prefix: string, records: readonly OutgoingRecord[]): Argument[] {
+  const args: Argument[] = [];
+  let countAt = 0;
+  records.forEach(({ channel, body }, index) => {
+    if (channel !== records[index - 1]?.channel) countAt = args.push(prefix + channel, 0) - 1;
+    args[countAt] = args.push(body) - 1 - countAt;
+  });
+  return args;
 }

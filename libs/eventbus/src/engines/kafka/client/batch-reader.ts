@@ -38,7 +38,8 @@ export async function* readBatches(
     }
     const codec = attributes & ATTRIBUTES.compression;
     const stored = batch.subarray(BATCH.records);
-    const plain = codec === 0 ? stored : await compression.decompress(codec, stored);
+    // A copy, or one record that waits would keep the answer for all the partitions in memory.
+    const plain = codec === 0 ? Buffer.from(stored) : await compression.decompress(codec, stored);
     yield { records: readRecords(from, batch, new Cursor(plain)), lastOffset };
   }
 }

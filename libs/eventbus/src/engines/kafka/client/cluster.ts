@@ -135,6 +135,11 @@ export class Cluster {
     return this.topics.has(topic) || typeOf(this.errorOf(topic)) === 'TOPIC_AUTHORIZATION_FAILED';
   }
 
+  /** Whether its topic is missing, or has been made again with fewer partitions. */
+  lacks({ topic, partition }: TopicPartition): boolean {
+    return !this.mayHave(topic) || partition >= (this.topics.get(topic)?.length ?? Infinity);
+  }
+
   partitionsOf(topic: string): TopicPartition[] {
     return (this.topics.get(topic) ?? []).map((_, partition) => ({ topic, partition }));
   }

@@ -6,6 +6,8 @@ import { fetchFrom, type Fetched } from './fetch.js';
 import { nameOf, type PartitionOffset } from './partitions.js';
 import type { KafkaRecord } from './record.js';
 
+const GONE: Fetched = { end: 0, aborted: [], bytes: Buffer.alloc(0) };
+
 /** Reads what a partition holds now, outside any group. */
 export class LogScanner {
   private readonly connections: Connections;
@@ -40,6 +42,7 @@ export class LogScanner {
   private fetch(from: PartitionOffset): Promise<Fetched | undefined> {
     const { cluster, connections } = this;
     return cluster.followingLeaders(async () => {
+      if (cluster.lacks(from)) return GONE;
       const answers = await fetchFrom(cluster, connections, cluster.requireLeaderOf(from), [from], 0);
       const fetched = answers.get(nameOf(from));
       if (!fetched) throw new TransientError(`the broker holds back ${nameOf(from)}`);

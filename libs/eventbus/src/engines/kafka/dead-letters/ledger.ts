@@ -12,6 +12,8 @@ export interface LedgerEntry extends Omit<StoredDeadLetter, 'record'> {
   readonly origin: RecordOrigin;
   /** Where the record's bytes are. */
   readonly copy: PartitionOffset;
+  /** Of the key and the body. If the topic is made again, another record can come to stand in the copy's place. */
+  readonly checksum: number;
   /** How many of the copy's headers, from the first, are the record's own. */
   readonly ownHeaders: number;
 }
@@ -52,7 +54,7 @@ export class Ledger {
     if (!(await this.exists())) return;
     const removed = await this.readRemovals();
     // A write that was retried stands twice until it is compacted.
-    const seen = new BoundedCache<string, true>(MAX_REMEMBERED_KEYS);
+    const seen = new BoundedCache<true>(MAX_REMEMBERED_KEYS);
     for await (const record of this.read(0)) {
       const key = String(record.key);
       const entry = removed.has(key) || seen.get(key) ? undefined : entryOf(record);

@@ -2,6 +2,7 @@ import { EventBusError } from '../../../core/errors.js';
 import type { DeadLetterStore, StoredDeadLetter } from '../../contract.js';
 import { ensureTopic, sizeLimitOf } from '../client/admin.js';
 import type { Cluster } from '../client/cluster.js';
+import { crc32c } from '../client/crc32c.js';
 import { explain } from '../client/failures.js';
 import { LogScanner } from '../client/log-scanner.js';
 import { groupBy, nameOf, type PartitionOffset } from '../client/partitions.js';
@@ -24,6 +25,8 @@ export class KafkaDeadLetters implements DeadLetterStore {
   private readonly ledger: Ledger;
   /** Topics that are being created, which many letters may need at once. */
   private readonly preparing = new Map<string, Promise<unknown>>();
+  /** So that a letter which the ledger refuses is not copied again at each try. */
+  private readonly copies = new WeakMap<KafkaRecord, PartitionOffset>();
 
   constructor(
     private readonly cluster: Cluster,
@@ -38,21 +41,15 @@ export class KafkaDeadLetters implements DeadLetterStore {
   async add(letter: StoredDeadLetter): Promise<string> {
     const { record: given, ...heading } = letter;
     const record = given as KafkaRecord;
-    const topic = deadLetterTopicOf(record.topic);
-    await this.prepare(topic, record.topic);
-    const { key, body, headerList } = record;
-    const partition = record.partition % (this.cluster.partitionsOf(topic).length || 1);
-    const write = (headers: readonly Header[]): Promise<number | undefined> =>
-      this.producer.send({ topic, placement: partition, key, body, headers });
-    const offset = await write([...headerList, ...springHeaders(letter, record)]).catch(
-      (error: EventBusError) => {
-        // The ledger says all that the headers would.
-        if (error.code === 'EVENT_TOO_LARGE') return write(headerList);
-        throw error;
-      },
-    );
-    const copy = { topic, partition, offset: offset! };
-    return this.ledger.open({ ...heading, origin: originOf(record), copy, ownHeaders: headerList.length });
+    const copy = this.copies.get(record) ?? (await this.writeCopy(letter, record));
+    this.copies.set(record, copy);
+    return this.ledger.open({
+      ...heading,
+      origin: originOf(record),
+      copy,
+      checksum: checksumOf(record),
+      ownHeaders: record.headerList.length,
+    });
   }
 
   async *scan(): AsyncGenerator<StoredDeadLetter> {
@@ -84,6 +81,23 @@ export class KafkaDeadLetters implements DeadLetterStore {
   async close(): Promise<void> {
     await this.producer.close();
     this.scanner.close();
+  }
+
+  private async writeCopy(letter: StoredDeadLetter, record: KafkaRecord): Promise<PartitionOffset> {
+    const topic = deadLetterTopicOf(record.topic);
+    await this.prepare(topic, record.topic);
+    const { key, body, headerList } = record;
+    const partition = record.partition % (this.cluster.partitionsOf(topic).length || 1);
+    const write = (headers: readonly Header[]): Promise<number | undefined> =>
+      this.producer.send({ topic, placement: partition, key, body, headers });
+    const offset = await write([...headerList, ...springHeaders(letter, record)]).catch(
+      (error: EventBusError) => {
+        // The ledger says all that the headers would.
+        if (error.code === 'EVENT_TOO_LARGE') return write(headerList);
+        throw error;
+      },
+    );
+    return { topic, partition, offset: offset! };
   }
 
   private prepare(topic: string, source: string): Promise<unknown> {
@@ -121,9 +135,9 @@ export class KafkaDeadLetters implements DeadLetterStore {
     const copies = new Map<PartitionOffset, KafkaRecord>();
     for (const neighbours of groupBy(places, nameOf).values()) await this.readCopies(neighbours, copies);
     return entries.flatMap(
-      ({ id, worker, group, reason, error, attempts, failedAt, origin, copy, ownHeaders }) => {
+      ({ id, worker, group, reason, error, attempts, failedAt, origin, copy, checksum, ownHeaders }) => {
         const found = copies.get(copy);
-        if (!found) return [];
+        if (!found || checksumOf(found) !== checksum) return [];
         const record = restore(origin, found, found.headerList.slice(0, ownHeaders));
         return [{ id, worker, group, reason, error, attempts, failedAt, record }];
       },
@@ -136,8 +150,6 @@ export class KafkaDeadLetters implements DeadLetterStore {
     copies: Map<PartitionOffset, KafkaRecord>,
   ): Promise<void> {
     const left = places.sort((a, b) => b.offset - a.offset);
-    const { topic } = left[0]!;
-    if (!this.cluster.mayHave(topic)) return;
     while (left.length > 0) {
       let isAtEnd = true;
       for await (const record of this.scanner.scan(left.at(-1)!)) {
@@ -152,6 +164,10 @@ export class KafkaDeadLetters implements DeadLetterStore {
       if (isAtEnd) return;
     }
   }
+}
+
+function checksumOf({ key, body }: KafkaRecord): number {
+  return crc32c(Buffer.concat([key, body].filter((part) => part !== null)));
 }
 
 function failReading(cause: unknown): never {

@@ -38,7 +38,7 @@ export class StreamLog {
   private readonly partitions: number;
   private readonly limits: readonly Argument[];
   private readonly serialKey: string;
-  private readonly warned = new BoundedCache<string, true>(MAX_WARNED_TOPICS);
+  private readonly warned = new BoundedCache<true>(MAX_WARNED_TOPICS);
   private turn = Math.floor(Math.random() * 256);
 
   constructor(
