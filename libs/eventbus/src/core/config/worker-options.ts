@@ -158,7 +158,7 @@ export const workerDefaultRules: rule.Rules<WorkerDefaults> = {
     rule.shape<DedupeOptions>({
       windowMs: rule.longDuration,
       store: rule.objectOr(rule.implementing<DedupeStore>('has', 'add'), rule.oneOf(['memory', 'redis'])),
-      maxEntries: rule.integer(1, 10_000_000),
+      maxEntries: rule.integer(1, 5_000_000),
     }),
     rule.boolean,
   ),

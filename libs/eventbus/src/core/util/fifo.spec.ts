@@ -42,6 +42,12 @@ describe('Fifo', () => {
 });
 
 describe('BoundedCache', () => {
+  it('takes the names of Object’s own members as keys like any other', () => {
+    const cache = new BoundedCache(2);
+    cache.set('__proto__', { constructor: 1 });
+    expect([cache.get('__proto__'), cache.get('constructor')]).toEqual([{ constructor: 1 }, undefined]);
+  });
+
   it('forgets the oldest key when it is full', () => {
     const cache = new BoundedCache(2);
     for (const key of ['a', 'b', 'b', 'c']) cache.set(key, key);
