@@ -49,7 +49,10 @@ export class Fleet {
 
   assertAlive() {
     const dead = this.all.find((each) => each.hasExited() && !each.mayExit);
-    if (dead) throw new Error(`${dead.id} exited by itself:\n${dead.output().slice(-2_000)}`);
+    if (dead)
+      throw new Error(
+        `${dead.id} exited by itself (${dead.child.signalCode ?? dead.child.exitCode}):\n${dead.output().slice(-2_000)}`,
+      );
   }
 
   async killAll() {
