@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { PushWorker } from 'socle-eventbus';
 import { startApp, startBus } from '../support/apps.js';
 import { describeRedis } from '../support/brokers/suites.js';
@@ -118,6 +119,21 @@ describeRedis('Redis pub/sub', () => {
     await publisher.publish('orders.created', 'last');
     await waitFor(() => got.includes('last'));
     expect(got).toEqual(['once', 'last']);
+  });
+
+  it('holds a publish that finds its socket closed, however few turns ago', async () => {
+    const proxy = await proxyTo(await ownRedis());
+    const bus = await deployment('redis', { url: proxy.url }).start();
+    const failures = [];
+    for (const turns of range(6)) {
+      await bus.publish('orders.created', 'connected');
+      proxy.cut();
+      for (let turn = 0; turn < turns; turn++) await nextTurn();
+      await bus.publish('orders.created', turns).catch(({ message }) => failures.push(message));
+    }
+    // Only a publish that was written before the news came is in doubt.
+    expect(failures[0]).toContain('may or may not');
+    expect(failures.join()).not.toContain("isn't writeable");
   });
 
   it('fails only the events of a channel that the user may not publish to', async () => {

@@ -36,6 +36,7 @@ export async function evaluate(
 const PASSING =
   /^(LOADING|BUSY|READONLY|MASTERDOWN|TRYAGAIN|NOREPLICAS|UNBLOCKED|ERR max number of clients)\b/;
 const NOT_ALLOWED = /^(NOAUTH|WRONGPASS|NOPERM|ERR invalid password)\b/;
+const CLOSED = 'the connection was closed';
 const RECONNECT_DELAY_MS = 50;
 
 /** Redis answered, and would give the same answer again. */
@@ -109,6 +110,8 @@ export class RedisConnection {
 
   /** Rejects with an `EventBusError` that holds no secret and no payload. */
   async run<T>(work: (client: Redis) => T | Promise<T>): Promise<T> {
+    // ioredis reports a closed socket some turns late, and until then `work` would fail without being sent.
+    if (this.isReady && !this.client!.stream.writable) this.drop(this.client, CLOSED);
     const client = this.isReady
       ? this.client!
       : await (this.opening ??= this.open().finally(() => (this.opening = undefined)));
@@ -142,7 +145,7 @@ export class RedisConnection {
     const client = this.createClient(ioredis.Redis);
     this.client = client;
     client.on('error', (error) => this.drop(client, error));
-    client.on('end', () => this.drop(client, 'the connection was closed'));
+    client.on('end', () => this.drop(client, CLOSED));
     try {
       await withDeadline(this.greet(client), this.timeoutMs, () => new Error(this.silence));
     } catch (error) {
