@@ -8,10 +8,16 @@ const RESERVED = 'dlq';
 const MAX_LENGTH = 255;
 const VALID_CHANNEL = /^[^.*>\s\p{Cc}]+(?:\.[^.*>\s\p{Cc}]+)*$/u;
 
+/** Records come in runs of one channel, and comparing costs less than checking again. */
+let lastValid: string | undefined;
+
 export function isChannel(channel: unknown): channel is string {
   if (typeof channel !== 'string' || channel === RESERVED) return false;
+  if (channel === lastValid) return true;
   const allowance = channel.startsWith(DEAD_LETTER_PREFIX) ? DEAD_LETTER_PREFIX.length : 0;
-  return channel.length <= MAX_LENGTH + allowance && VALID_CHANNEL.test(channel);
+  if (channel.length > MAX_LENGTH + allowance || !VALID_CHANNEL.test(channel)) return false;
+  lastValid = channel;
+  return true;
 }
 
 export function checkChannel(channel: unknown): asserts channel is string {

@@ -22,8 +22,7 @@ export interface Route {
 export class Routes {
   private readonly cache = new BoundedCache<Route>(MAX_ROUTES);
   private readonly tenantCache = new BoundedCache<Route>(MAX_ROUTES);
-
-  private lastSubscribers: readonly Subscriber[] = [];
+  private newest?: Route;
 
   constructor(private readonly bus: BusRuntime) {}
 
@@ -40,7 +39,7 @@ export class Routes {
   clear(): void {
     this.cache.clear();
     this.tenantCache.clear();
-    this.lastSubscribers = [];
+    this.newest = undefined;
   }
 
   private add(cache: BoundedCache<Route>, key: string, channel: string, tenant: string | undefined): Route {
@@ -48,17 +47,29 @@ export class Routes {
     const link = this.bus.router.engineFor(channel, tenant);
     const listeners = link.engine ? [] : this.bus.registry.listeningTo(channel);
     const queued = listeners.filter(({ spec }) => spec.kind !== 'sync');
-    const subscribers = this.shared([...new Set([...queued, ...listeners])]);
-    const rotating = this.bus.settings.rotateSubscribers ? queued.length : 0;
-    const route = { link, subscribers, rotating, counts: this.bus.channels.countsOf(channel), turn: 0 };
+    const route = this.shared({
+      link,
+      subscribers: [...new Set([...queued, ...listeners])],
+      rotating: this.bus.settings.rotateSubscribers ? queued.length : 0,
+      counts: this.bus.channels.countsOf(channel),
+      turn: 0,
+    });
     cache.set(key, route);
-    return route;
+    return (this.newest = route);
   }
 
-  /** Channels mostly have the same subscribers, and one list for them all stays in the processor's cache. */
-  private shared(subscribers: readonly Subscriber[]): readonly Subscriber[] {
-    const last = this.lastSubscribers;
-    const isSame = subscribers.length === last.length && subscribers.every((each, at) => each === last[at]);
-    return isSame ? last : (this.lastSubscribers = subscribers);
+  /**
+   * Channels mostly have the same subscribers, and the untracked ones the same counts too. What they
+   * have in common is one object, which stays in the processor's cache.
+   */
+  private shared(route: Route): Route {
+    const { newest } = this;
+    if (newest === undefined || !areSame(route.subscribers, newest.subscribers)) return route;
+    if (route.link === newest.link && route.counts === newest.counts) return newest;
+    return { ...route, subscribers: newest.subscribers };
   }
+}
+
+function areSame<T>(one: readonly T[], other: readonly T[]): boolean {
+  return one.length === other.length && one.every((each, at) => each === other[at]);
 }

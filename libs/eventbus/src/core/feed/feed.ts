@@ -1,4 +1,5 @@
 import type { Claim, IncomingRecord, Reader, ReaderStatus, Sink } from '../../engines/contract.js';
+import type { ChannelCounts } from '../bus/counters.js';
 import type { EngineLink } from '../bus/engine-link.js';
 import type { BusRuntime } from '../bus/runtime.js';
 import { EventBusError, messageOf } from '../errors.js';
@@ -36,6 +37,8 @@ export class Feed implements Sink {
   private subscribing?: Promise<unknown>;
   private reader?: Reader;
   private error?: string;
+  /** Records come in runs of one channel, which is then matched and looked up only once. */
+  private lastWanted?: ChannelCounts;
   private isSealed = false;
   private closed?: Promise<void>;
 
@@ -164,16 +167,21 @@ export class Feed implements Sink {
 
   private deliveryOf(event: BusEvent, record: IncomingRecord, origin: Origin): Delivery | undefined {
     const { subscriber } = this;
+    const { channel } = event;
+    const known = this.lastWanted?.channel === channel ? this.lastWanted : undefined;
     const isWanted =
-      subscriber.spec.native !== undefined || (subscriber.matches(event.channel) && subscriber.sees(event));
+      subscriber.spec.native !== undefined ||
+      ((known !== undefined || subscriber.matches(channel)) && subscriber.sees(event));
     if (!isWanted && record.redriven !== true) return undefined;
     this.link.counts.delivered++;
-    this.bus.channels.countsOf(event.channel).delivered++;
+    const counts = known ?? this.bus.channels.countsOf(channel);
+    counts.delivered++;
+    if (isWanted && counts.channel === channel) this.lastWanted = counts;
     const delivery = new Delivery(event, origin, record);
     delivery.redriven = record.redriven === true;
     // Its letter has been closed, so skipping it would lose it. That can happen during a rolling deploy.
     if (!isWanted) {
-      const message = `The instance of ${quote(subscriber.name)} that got the redrive does not handle ${quote(event.channel)}.`;
+      const message = `The instance of ${quote(subscriber.name)} that got the redrive does not handle ${quote(channel)}.`;
       delivery.verdict = { reason: 'rejected', error: new EventBusError('WORKER_NOT_FOUND', message) };
     }
     return delivery;
