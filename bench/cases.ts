@@ -119,10 +119,10 @@ export const CASES = {
     },
   },
   'kafka-idle': {
-    title: 'Kafka, five idle consumers for 10 s',
+    title: 'Kafka, five idle consumers for 30 s',
     figures: ['idleCpuPercent'],
     async entries({ kafka }) {
-      const run = { brokers: await kafka(), consumers: 5, idleMs: 10_000 };
+      const run = { brokers: await kafka(), consumers: 5, idleMs: 30_000 };
       return [entry(SOCLE, 'kafka-cost.idleSocle', run), entry('kafkajs', 'kafka-cost.idleKafkajs', run, 3)];
     },
   },

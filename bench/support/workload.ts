@@ -70,7 +70,7 @@ export class RoundTrips {
   }
 }
 
-/** V8 compacts its heap some eight seconds after start-up, which is not the cost of idling. */
+/** V8 compacts its heap once after start-up: eight seconds later in a quiet process, and later still in one that polls. */
 const SETTLE_MS = 12_000;
 
 /** The CPU that this process uses while it is left alone for `ms`. */
